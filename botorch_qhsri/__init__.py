@@ -1,0 +1,1 @@
+"""Massively parallel Bayesian optimisation by portfolio allocation."""
