@@ -1,0 +1,43 @@
+"""Every benchmark problem, by name."""
+
+from collections.abc import Callable
+from functools import cache
+
+from botorch import test_functions as stock
+
+from benchmarks.problems import synthetic
+from benchmarks.problems.synthetic import P1, P2, Repeated, RepeatedPair
+from benchmarks.problems.task import Data, Task
+
+PROBLEMS: dict[str, Callable[[Data], Task]] = {
+    "hartmann6": lambda _: Task(stock.Hartmann(6)),
+    "branin12": lambda _: Task(Repeated(stock.Branin(), 12)),
+    "hartmann12": lambda _: Task(Repeated(stock.Hartmann(6), 12)),
+    # The usual bounds put Ackley's optimum at the centre, where a GP's prior leads any method.
+    "ackley5": lambda _: Task(stock.Ackley(5, bounds=[(-20.0, 45.536)] * 5)),
+    "michalewicz5": lambda _: Task(stock.Michalewicz(5)),
+    "levy8": lambda _: Task(stock.Levy(8)),
+    "rosenbrock6": lambda _: Task(stock.Rosenbrock(6)),
+    "styblinskitang6": lambda _: Task(stock.StyblinskiTang(6)),
+    "dtlz2": lambda _: Task(stock.DTLZ2(6)),
+    "dtlz2-3obj": lambda _: Task(stock.DTLZ2(6, num_objectives=3)),
+    "branincurrin": lambda _: Task(stock.BraninCurrin()),
+    "zdt1": lambda _: Task(stock.ZDT1(6)),
+    "zdt3": lambda _: Task(stock.ZDT3(6)),
+    "vehiclesafety": lambda _: Task(stock.VehicleSafety()),
+    "gmm": lambda _: Task(synthetic.GaussianMixture()),
+    "p1-6d": lambda _: Task(RepeatedPair(P1(), 6)),
+    "p2-6d": lambda _: Task(RepeatedPair(P2(), 6)),
+    "noisy-branin": lambda _: Task(synthetic.NoisyBranin(), noisy=True),
+    "noisy-hartmann6": lambda _: Task(synthetic.NoisyHartmann6(), noisy=True),
+    "noisy-p1": lambda _: Task(synthetic.NoisyP1(), noisy=True),
+    "noisy-p2": lambda _: Task(synthetic.NoisyP2(), noisy=True),
+}
+
+
+@cache
+def make_task(name: str, data: Data = Data()) -> Task:  # noqa: B008 (Data is frozen)
+    """The problem called `name`."""
+    if name not in PROBLEMS:
+        raise ValueError(f"problem must be one of {', '.join(PROBLEMS)}; got {name!r}.")
+    return PROBLEMS[name](data)

@@ -1,0 +1,63 @@
+"""One view of every problem for the closed loop: unit cube, maximised, `n x m` outcomes."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import torch
+from botorch.test_functions.base import BaseTestProblem
+from botorch.utils.transforms import unnormalize
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Data:
+    """Folders of the data sets that do not ship with the project."""
+
+    citycovid: Path | None = None
+    mnist: Path | None = None
+
+
+@dataclass
+class Task:
+    """A test problem, evaluated on the CPU in float64 whatever the method's device and dtype.
+
+    Attributes:
+        noisy: Do repeated runs differ? Then the loop fits `fit_gp(noisy=True)`.
+        costly: Is the noise-free value a simulation too? Then the loop asks for it only at the
+            final estimate of the optimum.
+        optimum: The best value or the largest hypervolume, where known.
+        pool: The only designs (`N x d`) that may be run, each once.
+    """
+
+    problem: BaseTestProblem
+    noisy: bool = False
+    costly: bool = False
+    pool: Tensor | None = None
+
+    @property
+    def dim(self) -> int:
+        return self.problem.dim
+
+    @property
+    def sign(self) -> int:
+        return -1 if self.problem._is_minimization_by_default != self.problem.negate else 1
+
+    @property
+    def ref_point(self) -> Tensor | None:
+        """The hypervolume's reference point (`m`); None with one objective."""
+        several = self.problem.num_objectives > 1
+        return self.sign * self.problem.ref_point.double() if several else None
+
+    @property
+    def optimum(self) -> float | None:
+        if self.costly:
+            return None
+        if self.problem.num_objectives > 1:
+            return self.problem.max_hv
+        return self.sign * self.problem.optimal_value
+
+    def evaluate(self, X: Tensor, noise: bool = True) -> Tensor:
+        """Outcomes (`n x m`, on the CPU) of the unit-cube designs `X` (`n x d`)."""
+        bounds = self.problem.bounds
+        raw = unnormalize(X.to("cpu", torch.float64), bounds).clamp(*bounds)
+        return self.sign * self.problem(raw, noise=noise).reshape(len(X), -1)

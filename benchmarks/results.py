@@ -1,0 +1,92 @@
+"""Results on disk: one versioned JSON file for each case, holding a run for each seed."""
+
+import json
+import platform
+from collections.abc import Iterator
+from dataclasses import asdict
+from importlib.metadata import version
+from pathlib import Path
+
+import psutil
+import torch
+from filelock import FileLock
+
+from benchmarks.loop import Case, Setup
+
+VERSION = 1
+
+
+def environment(device: str) -> dict:
+    """The versions and hardware that a result was measured with."""
+    packages = ("botorch_qhsri", "botorch", "gpytorch", "torch", "scipy")
+    return {
+        "python": platform.python_version(),
+        **{name: version(name) for name in packages},
+        "cpu": _processor(),
+        "threads": torch.get_num_threads(),
+        "memory_gb": round(psutil.virtual_memory().total / 1e9),
+        "gpu": torch.cuda.get_device_name(device) if device.startswith("cuda") else None,
+    }
+
+
+def _processor() -> str:
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    names = [line.split(":", 1)[1].strip() for line in lines if line.startswith("model name")]
+    return names[0] if names else platform.processor() or platform.machine()
+
+
+def read(path: Path) -> dict:
+    """The content of a results file, unless a later release wrote it."""
+    try:
+        content = json.loads(path.read_text())
+    except ValueError as error:
+        raise ValueError(f"{path} is not a results file: {error}") from error
+    if not isinstance(content, dict) or not isinstance(content.get("version"), int):
+        raise ValueError(f"{path} is not a results file: it has no format version.")
+    if content["version"] > VERSION:
+        raise ValueError(
+            f"{path} has format version {content['version']}; this release reads up to {VERSION}."
+        )
+    return content
+
+
+def write(path: Path, content: dict) -> None:
+    """Replace `path` in one step, so that an interrupted run leaves the last good file."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_suffix(".partial")
+    partial.write_text(json.dumps({"version": VERSION, **content}, separators=(",", ":")) + "\n")
+    partial.replace(path)
+
+
+def read_folder(folder: Path) -> Iterator[dict]:
+    """The content of every results file in `folder`."""
+    return map(read, sorted(folder.glob("*.json")))
+
+
+class CaseFile:
+    """The stored runs of one case on one device and dtype. Processes may share it."""
+
+    def __init__(self, folder: Path, case: Case, setup: Setup) -> None:
+        kind = torch.device(setup.device).type
+        name = f"{case.problem}_{case.method}_{case.batches}x{case.q}_{kind}_{setup.dtype}.json"
+        self.path, self.device = folder / name, setup.device
+        self.settings = {"case": asdict(case), "device": kind, "dtype": setup.dtype}
+
+    def runs(self) -> list[dict]:
+        if not self.path.exists():
+            return []
+        content = read(self.path)
+        stored = {key: content.get(key) for key in self.settings}
+        if stored != self.settings:
+            raise ValueError(
+                f"{self.path} holds runs of {stored}, not of {self.settings}. Choose another --out."
+            )
+        return content["runs"]
+
+    def add(self, run: dict) -> None:
+        self.path.parent.mkdir(parents=True, exist_ok=True)
+        with FileLock(self.path.parent / ".lock"):
+            runs = [other for other in self.runs() if other["seed"] != run["seed"]]
+            runs.append({**run, "environment": environment(self.device)})
+            write(self.path, {**self.settings, "runs": sorted(runs, key=lambda r: r["seed"])})
