@@ -1,0 +1,45 @@
+"""Split many designs into blocks of neighbours, so that a likelihood costs O(n), not O(n³)."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+MAX_SINGLE_BLOCK = 400
+_BLOCK_SIZE = 256
+_MAX_FITTED_BLOCKS = 8
+
+
+def shuffled(n: int, seed: int, device: torch.device) -> Tensor:
+    """A permutation of `range(n)` that is the same on every device."""
+    return torch.as_tensor(np.random.default_rng(seed).permutation(n), device=device)
+
+
+def partition(U: Tensor) -> Tensor:
+    """Indices (`blocks x size`) that hold each row of `U` once, padded with -1.
+
+    Blocks are the leaves of a k-d tree that halves the widest coordinate.
+    """
+    n = len(U)
+    levels = 0 if n <= MAX_SINGLE_BLOCK else math.ceil(math.log2(n / _BLOCK_SIZE))
+    index = torch.arange(math.ceil(n / 2**levels) * 2**levels, device=U.device).unsqueeze(0)
+    for _ in range(levels):
+        points = U[index % n]
+        widest = points.var(1, keepdim=True).argmax(-1, keepdim=True)
+        order = points.take_along_dim(widest, -1).squeeze(-1).argsort(dim=-1, stable=True)
+        index = index.gather(1, order).reshape(2 * len(index), -1)
+    return index.masked_fill(index >= n, -1)
+
+
+def fitting_blocks(U: Tensor, seed: int) -> Tensor:
+    """A bounded number of blocks from `partition`, and one spread over all the designs.
+
+    The former show how rough the function is, the latter how far it ranges.
+    """
+    blocks = partition(U)
+    if len(blocks) == 1:
+        return blocks
+    chosen = shuffled(len(blocks), seed, U.device)[:_MAX_FITTED_BLOCKS]
+    spread = shuffled(len(U), seed, U.device)[: blocks.shape[1]]
+    return torch.cat([blocks[chosen], spread.unsqueeze(0)])

@@ -1,0 +1,81 @@
+"""One call from raw runs to a fitted model that suits them."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from botorch.models import ModelListGP
+from botorch.models.model import Model
+
+from botorch_qhsri._checks import as_count, as_flag
+from botorch_qhsri._models._data import read_runs
+from botorch_qhsri._models._estimate import estimate_outputs
+from botorch_qhsri._models._likelihood import JITTER
+from botorch_qhsri._models._local import NUM_NEIGHBORS, LocalGP
+from botorch_qhsri._models._replicated import ReplicatedGP
+from botorch_qhsri._models._stock import single_task_gp
+
+
+def fit_gp(
+    X: Any,
+    Y: Any,
+    bounds: Any,
+    noisy: bool = False,
+    *,
+    Yvar: Any = None,
+    kernel: str = "auto",
+    cat_dims: Iterable[int] | None = None,
+    warm_start: Model | None = None,
+    seed: int | None = None,
+    max_exact_designs: int = 3000,
+) -> Model:
+    """Fit a Gaussian process to raw runs, repeats included.
+
+    Inputs and outcomes are scaled internally. The same arguments give the same model, and the
+    global random state is left alone.
+
+    Args:
+        X: `N x d` designs, one row for each run. The model takes their dtype and device.
+        Y: `N x m` outcomes, or `N` for one output. NaN marks a missing outcome.
+        bounds: `2 x d` lower and upper bounds. They set each variable's scale, and designs may lie
+            outside them.
+        noisy: True if a design's outcome varies from run to run. The noise is then learnt as a
+            function of the design. If False, the runs of a design are averaged.
+        Yvar: `N x m` known variances of the runs, NaN where the noise is to be learnt. Giving
+            them implies `noisy=True`.
+        kernel: "matern52", "rbf" or "auto". That is Matérn 5/2 for noisy data, and otherwise
+            whichever makes each output more probable.
+        cat_dims: The columns whose values are unordered categories.
+        warm_start: An earlier result of `fit_gp`. Its hyperparameters compete with fresh starting
+            points, so a poor earlier fit is not inherited.
+        seed: Picks the designs that set the hyperparameters when there are more than 400.
+        max_exact_designs: With more distinct designs than this, the result is a `LocalGP`.
+
+    Returns:
+        A fitted model in eval mode. Up to `max_exact_designs` it is a `ReplicatedGP` for noisy
+        data, and otherwise a `SingleTaskGP`, or a `ModelListGP` of them for several outputs.
+
+    Example:
+        >>> X = torch.linspace(0, 1, 8, dtype=torch.float64).repeat(20).unsqueeze(-1)
+        >>> noise = torch.randn(160, 1, generator=torch.Generator().manual_seed(0))
+        >>> model = fit_gp(X, 4 * X + 0.1 * noise, bounds=[[0], [1]], noisy=True)
+        >>> type(model).__name__, len(model.designs)
+        ('ReplicatedGP', 8)
+        >>> round(model.posterior(X.new_tensor([[0.5]])).mean.item(), 1)
+        2.0
+    """
+    noisy = as_flag("noisy", noisy) or Yvar is not None
+    max_exact_designs = as_count("max_exact_designs", max_exact_designs, minimum=0)
+    runs = read_runs(X, Y, Yvar, bounds, cat_dims)
+    local = len(runs.designs) > max_exact_designs
+    jitter = JITTER[torch.float64 if local else runs.designs.dtype]
+    estimates = estimate_outputs(runs, noisy, kernel, warm_start, seed, jitter)
+    # The constructors start from raw rows, which are already reduced and fitted here.
+    if local:
+        return LocalGP.__new__(LocalGP)._assemble(runs, estimates, NUM_NEIGHBORS)
+    if noisy:
+        return ReplicatedGP.__new__(ReplicatedGP)._assemble(runs, estimates)
+    members = [single_task_gp(runs, estimate, fixed_noise=False) for estimate in estimates]
+    model = members[0] if len(members) == 1 else ModelListGP(*members).eval()
+    model._fitted_priors = [estimate.prior for estimate in estimates]
+    return model

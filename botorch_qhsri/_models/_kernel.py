@@ -1,0 +1,114 @@
+"""Stationary kernels on the unit cube, as plain tensor functions and as GPyTorch modules.
+
+Fitting evaluates a kernel some hundred times on small matrices, where GPyTorch's dispatch would
+cost more than the arithmetic.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from gpytorch.kernels import Kernel, MaternKernel, RBFKernel, ScaleKernel
+from torch import Tensor
+
+KERNELS = ("matern52", "rbf")
+
+# Two categories are as far apart as two uniform points on [0, 1] are in mean square.
+_CATEGORY_GAP = 1 / 6
+
+
+def scale_ordered(U: Tensor, lengthscale: Tensor, cat_dims: tuple[int, ...]) -> Tensor:
+    """`U` (`... x d`) in lengthscales, with zeros in the categorical columns."""
+    weight = lengthscale.reciprocal()
+    if cat_dims:
+        weight = weight.index_fill(-1, torch.tensor(cat_dims, device=U.device), 0)
+    return U * weight
+
+
+def category_distance(A: Tensor, B: Tensor, lengthscale: Tensor, column: int) -> Tensor:
+    """What one categorical column adds to `squared_distance`."""
+    differs = A[..., :, None, column] != B[..., None, :, column]
+    return differs * (_CATEGORY_GAP / lengthscale[column].square())
+
+
+def squared_distance(
+    A: Tensor, B: Tensor, lengthscale: Tensor, cat_dims: tuple[int, ...]
+) -> Tensor:
+    """Squared distances in lengthscales: `... x a x d` and `... x b x d` give `... x a x b`."""
+    origin = B[..., :1, :].detach()
+    left = scale_ordered(A - origin, lengthscale, cat_dims)
+    right = scale_ordered(B - origin, lengthscale, cat_dims)
+    total = (-2 * left) @ right.mT
+    total += left.square().sum(-1).unsqueeze(-1)
+    total += right.square().sum(-1).unsqueeze(-2)
+    for column in cat_dims:
+        total += category_distance(A, B, lengthscale, column)
+    return total
+
+
+def correlation(kernel: str, squared: Tensor) -> Tensor:
+    """The correlation at the given squared distances."""
+    # The upper clamps keep results clear of subnormal numbers, which are slow on CPUs.
+    if kernel == "rbf":
+        return squared.clamp(0, 140).mul_(-0.5).exp_()
+    minus_r = squared.clamp(1e-30, 1000).mul_(5).sqrt_().neg()
+    return torch.addcmul(1 - minus_r, minus_r, minus_r, value=1 / 3) * minus_r.exp()
+
+
+def correlation_slope(kernel: str, squared: Tensor) -> Tensor:
+    """Minus twice the derivative of `correlation` in the squared distance."""
+    if kernel == "rbf":
+        return correlation(kernel, squared)
+    r = squared.clamp(0, 1000).mul_(5).sqrt_()
+    return r.neg().exp_().mul_(r.add_(1)).mul_(5 / 3)
+
+
+@dataclass(frozen=True)
+class Hyperparameters:
+    """A GP prior on the unit cube, for standardised outcomes."""
+
+    kernel: str
+    cat_dims: tuple[int, ...]
+    lengthscale: tuple[float, ...]
+    variance: float
+    mean: float
+    noise_factor: float
+
+    def lengthscale_like(self, U: Tensor) -> Tensor:
+        return U.new_tensor(self.lengthscale)
+
+    def covariance(self, A: Tensor, B: Tensor) -> Tensor:
+        """Prior covariances: `... x a x d` and `... x b x d` give `... x a x b`."""
+        squared = squared_distance(A, B, self.lengthscale_like(A), self.cat_dims)
+        return self.variance * correlation(self.kernel, squared)
+
+    def covar_module(self, like: Tensor) -> ScaleKernel:
+        """The same covariance as a GPyTorch kernel, with `like`'s dtype and device."""
+        d = len(self.lengthscale)
+        if self.cat_dims:
+            base = MixedKernel(self.kernel, self.cat_dims, d)
+        elif self.kernel == "rbf":
+            base = RBFKernel(ard_num_dims=d)
+        else:
+            base = MaternKernel(nu=2.5, ard_num_dims=d)
+        module = ScaleKernel(base).to(like)
+        base.lengthscale = self.lengthscale_like(like)
+        module.outputscale = like.new_tensor(self.variance)
+        return module
+
+
+class MixedKernel(Kernel):
+    """A stationary kernel whose categorical columns count only as equal or different."""
+
+    has_lengthscale = True
+
+    def __init__(self, kernel: str, cat_dims: tuple[int, ...], d: int) -> None:
+        super().__init__(ard_num_dims=d)
+        self.kernel = kernel
+        self.cat_dims = cat_dims
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+        if diag:
+            return self.forward(x1.unsqueeze(-2), x2.unsqueeze(-2))[..., 0, 0]
+        squared = squared_distance(x1, x2, self.lengthscale.reshape(-1), self.cat_dims)
+        return correlation(self.kernel, squared)
