@@ -7,6 +7,7 @@ import torch
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import ModelListGP, SingleTaskGP
 from botorch.models.model import Model
+from botorch.models.utils.gpytorch_modules import get_covar_module_with_dim_scaled_prior
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
 from torch.quasirandom import SobolEngine
@@ -25,6 +26,7 @@ class Case:
     """A method on a problem, for `batches` batches of `q`.
 
     The start is `initial` Sobol designs (default 5d), each run `replicates` times if noisy.
+    `kernel` is "matern52" as in the paper, or None for the model's default.
     """
 
     problem: str
@@ -33,6 +35,10 @@ class Case:
     batches: int
     initial: int | None = None
     replicates: int = 5
+    kernel: str | None = None
+
+    def initial_count(self, dim: int) -> int:
+        return self.initial or 5 * dim
 
 
 @dataclass(frozen=True)
@@ -60,6 +66,7 @@ def run_loop(
         `evaluations`, `unique`; the noise-free score (best value or hypervolume) of the
         `evaluated` designs and of the `estimated` optimum; the model's own `predicted` score; and
         the `fit_` and `select_` `wall` and `cpu` seconds that went into choosing that batch.
+        A problem with a design to beat adds its value as `baseline`.
     """
     setup = setup or Setup()
     task = make_task(case.problem, setup.data)
@@ -76,7 +83,10 @@ def run_loop(
             status = "out of device memory"
         campaign.finish()
     trace = {key: [row[key] for row in campaign.rows] for key in campaign.rows[0]}
-    return {"seed": seed, "status": status, "optimum": task.optimum, "trace": trace}
+    run = {"seed": seed, "status": status, "optimum": task.optimum, "trace": trace}
+    if task.baseline is not None:
+        run["baseline"] = task.baseline_value
+    return run
 
 
 def final_gap(run: dict) -> float:
@@ -84,13 +94,25 @@ def final_gap(run: dict) -> float:
     return run["optimum"] - run["trace"]["estimated"][-1]
 
 
-def fit_model(X: Tensor, Y: Tensor, noisy: bool = False, previous: Model | None = None) -> Model:
+def fit_model(
+    X: Tensor,
+    Y: Tensor,
+    noisy: bool = False,
+    previous: Model | None = None,
+    kernel: str | None = None,
+) -> Model:
     """The model that every method gets: BoTorch's default GP, or `fit_gp`'s under noise."""
     if noisy:
         bounds = torch.stack([torch.zeros_like(X[0]), torch.ones_like(X[0])])
-        return botorch_qhsri.fit_gp(X, Y, bounds, noisy=True, warm_start=previous)
-    models = [SingleTaskGP(X, y) for y in Y.split(1, -1)]
-    for model in models:
+        chosen = {} if kernel is None else {"kernel": kernel}
+        return botorch_qhsri.fit_gp(X, Y, bounds, noisy=True, warm_start=previous, **chosen)
+    models = []
+    for y in Y.split(1, -1):
+        covariance = get_covar_module_with_dim_scaled_prior(
+            X.shape[1], use_rbf_kernel=kernel != "matern52"
+        )
+        model = SingleTaskGP(X, y, covar_module=covariance)
+        models.append(model)
         fit_gpytorch_mll(
             ExactMarginalLogLikelihood(model.likelihood, model),
             optimizer_kwargs={"options": {"maxiter": FIT_ITERATIONS}},
@@ -108,7 +130,7 @@ class _Campaign:
         self.rows: list[dict] = []
         self.model: Model | None = None
         self._reseed(0)
-        count = case.initial or 5 * task.dim
+        count = case.initial_count(task.dim)
         if task.pool is None:
             self.X = self.sobol.draw(count, dtype=torch.float64)
         else:
@@ -146,7 +168,7 @@ class _Campaign:
         self._reseed(1)
         X, Y = self.X.to(self.like), self.Y.to(self.like)
         with timed(self.like.device) as seconds:
-            self.model = fit_model(X, Y, self.task.noisy, self.model)
+            self.model = fit_model(X, Y, self.task.noisy, self.model, self.case.kernel)
         if self.task.noisy:
             self._estimate()
         return seconds

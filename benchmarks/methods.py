@@ -168,3 +168,6 @@ METHODS: dict[str, Method] = {
     "thompson": thompson,
     "sobol": sobol,
 }
+ONE_OBJECTIVE = {"qlogei", "qlognei", "thompson"}
+SEVERAL_OBJECTIVES = {"qlogehvi", "qlognehvi"}
+NOISE_FREE = {"qlogei": "qlognei", "qlogehvi": "qlognehvi"}  # each with its form for noise

@@ -70,18 +70,16 @@ class CaseFile:
     def __init__(self, folder: Path, case: Case, setup: Setup) -> None:
         kind = torch.device(setup.device).type
         name = f"{case.problem}_{case.method}_{case.batches}x{case.q}_{kind}_{setup.dtype}.json"
-        self.path, self.device = folder / name, setup.device
+        self.path, self.case, self.device = folder / name, case, setup.device
         self.settings = {"case": asdict(case), "device": kind, "dtype": setup.dtype}
 
     def runs(self) -> list[dict]:
         if not self.path.exists():
             return []
         content = read(self.path)
-        stored = {key: content.get(key) for key in self.settings}
-        if stored != self.settings:
-            raise ValueError(
-                f"{self.path} holds runs of {stored}, not of {self.settings}. Choose another --out."
-            )
+        stored = Case(**content["case"])
+        if stored != self.case:
+            raise ValueError(f"{self.path} holds {stored}, not {self.case}. Choose another --out.")
         return content["runs"]
 
     def add(self, run: dict) -> None:

@@ -3,11 +3,30 @@
 from collections.abc import Callable
 from functools import cache
 
+import torch
 from botorch import test_functions as stock
 
-from benchmarks.problems import synthetic
+from benchmarks.problems import cnn, synthetic
+from benchmarks.problems.citycovid import CityCovid
+from benchmarks.problems.lander import HAND_MADE, LunarLander
 from benchmarks.problems.synthetic import P1, P2, Repeated, RepeatedPair
 from benchmarks.problems.task import Data, Task
+
+
+def _lander(episodes: int, test_episodes: int) -> Task:
+    problem = LunarLander(episodes, test_episodes)
+    hand_made = torch.tensor(HAND_MADE, dtype=torch.float64) / problem.bounds[1]
+    return Task(problem, noisy=True, costly=True, baseline=hand_made)
+
+
+def _cnn(size: cnn.Size, data: Data) -> Task:
+    return Task(cnn.MnistCNN(size, data.mnist, data.device), noisy=True, costly=True)
+
+
+def _citycovid(data: Data) -> Task:
+    problem = CityCovid(data.citycovid)
+    return Task(problem, pool=problem.designs)
+
 
 PROBLEMS: dict[str, Callable[[Data], Task]] = {
     "hartmann6": lambda _: Task(stock.Hartmann(6)),
@@ -32,6 +51,11 @@ PROBLEMS: dict[str, Callable[[Data], Task]] = {
     "noisy-hartmann6": lambda _: Task(synthetic.NoisyHartmann6(), noisy=True),
     "noisy-p1": lambda _: Task(synthetic.NoisyP1(), noisy=True),
     "noisy-p2": lambda _: Task(synthetic.NoisyP2(), noisy=True),
+    "lander": lambda _: _lander(episodes=100, test_episodes=1000),
+    "lander-small": lambda _: _lander(episodes=2, test_episodes=200),
+    "cnn": lambda data: _cnn(cnn.PAPER, data),
+    "cnn-small": lambda data: _cnn(cnn.SMALL, data),
+    "citycovid": _citycovid,
 }
 
 

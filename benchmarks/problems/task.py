@@ -1,6 +1,7 @@
 """One view of every problem for the closed loop: unit cube, maximised, `n x m` outcomes."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 import torch
@@ -11,10 +12,11 @@ from torch import Tensor
 
 @dataclass(frozen=True)
 class Data:
-    """Folders of the data sets that do not ship with the project."""
+    """Folders of the data sets that do not ship with the project, and where the CNN trains."""
 
     citycovid: Path | None = None
     mnist: Path | None = None
+    device: str = "cpu"
 
 
 @dataclass
@@ -25,14 +27,15 @@ class Task:
         noisy: Do repeated runs differ? Then the loop fits `fit_gp(noisy=True)`.
         costly: Is the noise-free value a simulation too? Then the loop asks for it only at the
             final estimate of the optimum.
-        optimum: The best value or the largest hypervolume, where known.
         pool: The only designs (`N x d`) that may be run, each once.
+        baseline: A design (`d`, unit cube) to beat.
     """
 
     problem: BaseTestProblem
     noisy: bool = False
     costly: bool = False
     pool: Tensor | None = None
+    baseline: Tensor | None = None
 
     @property
     def dim(self) -> int:
@@ -50,11 +53,16 @@ class Task:
 
     @property
     def optimum(self) -> float | None:
+        """The best value or the largest hypervolume, where known."""
         if self.costly:
             return None
         if self.problem.num_objectives > 1:
             return self.problem.max_hv
         return self.sign * self.problem.optimal_value
+
+    @cached_property
+    def baseline_value(self) -> float:
+        return self.evaluate(self.baseline[None], noise=False).item()
 
     def evaluate(self, X: Tensor, noise: bool = True) -> Tensor:
         """Outcomes (`n x m`, on the CPU) of the unit-cube designs `X` (`n x d`)."""

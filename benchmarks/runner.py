@@ -1,0 +1,57 @@
+"""Runs the seeds of a suite that its folder does not hold yet."""
+
+from pathlib import Path
+
+from tqdm import tqdm
+
+from benchmarks.loop import Case, Setup, run_loop
+from benchmarks.methods import METHODS, NOISE_FREE, ONE_OBJECTIVE, SEVERAL_OBJECTIVES
+from benchmarks.problems import make_task
+from benchmarks.results import CaseFile
+from benchmarks.suites import Suite
+
+
+def run_suite(suite: Suite, folder: Path, setup: Setup) -> int:
+    """Run what is missing, seed by seed so that partial results compare. Returns the count."""
+    for case in suite:
+        _check(case, setup)
+    files = {case: CaseFile(folder, case, setup) for case in suite}
+    stored = {case: {run["seed"] for run in file.runs()} for case, file in files.items()}
+    missing = [
+        (case, seed)
+        for seed in range(max(suite.values()))
+        for case, seeds in suite.items()
+        if seed < seeds and seed not in stored[case]
+    ]
+    with tqdm(total=sum(case.batches for case, _ in missing), unit="batch") as progress:
+        for case, seed in missing:
+            label, end = f"{case.problem} {case.method} seed {seed}", progress.n + case.batches
+            progress.set_description(label)
+            run = run_loop(case, seed, setup, on_batch=progress.update)
+            files[case].add(run)
+            progress.update(end - progress.n)
+            if run["status"] != "done":
+                progress.write(f"{label}: {run['status']}")
+    return len(missing)
+
+
+def _check(case: Case, setup: Setup) -> None:
+    """Refuse a case that would fail, before hours go into the others."""
+    if case.method not in METHODS:
+        raise ValueError(f"method must be one of {', '.join(METHODS)}; got {case.method!r}.")
+    task = make_task(case.problem, setup.data)
+    unfit = SEVERAL_OBJECTIVES if task.ref_point is None else ONE_OBJECTIVE
+    if case.method in unfit:
+        count = task.problem.num_objectives
+        raise ValueError(f"method {case.method!r} cannot take {case.problem}'s {count} objectives.")
+    if task.noisy and case.method in NOISE_FREE:
+        raise ValueError(
+            f"method {case.method!r} assumes no noise; on {case.problem} use "
+            f"{NOISE_FREE[case.method]!r}."
+        )
+    needed = case.initial_count(task.dim) + case.q * case.batches
+    if task.pool is not None and needed > len(task.pool):
+        raise ValueError(
+            f"q={case.q} and batches={case.batches} need {needed} designs; "
+            f"{case.problem} has {len(task.pool)}."
+        )
