@@ -16,7 +16,11 @@ def run_suite(suite: Suite, folder: Path, setup: Setup) -> int:
     for case in suite:
         _check(case, setup)
     files = {case: CaseFile(folder, case, setup) for case in suite}
-    stored = {case: {run["seed"] for run in file.runs()} for case, file in files.items()}
+    settled = ("done", *setup.limits.verdicts)  # a run stopped by other limits is tried again
+    stored = {
+        case: {run["seed"] for run in file.runs() if run["status"] in settled}
+        for case, file in files.items()
+    }
     missing = [
         (case, seed)
         for seed in range(max(suite.values()))
