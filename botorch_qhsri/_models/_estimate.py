@@ -17,7 +17,7 @@ from botorch_qhsri._models._noise import ConstantNoise, Noise, fit_noise
 _EXACT_PRIOR = Prior(lengthscale=(0.2, 1.7), variance=(1.0, 1.5), noise_factor=(1e-6, 4.0))
 # Noisy data are often explained about as well by a flat function, after which a search has no
 # reason to look anywhere. So these priors yield only to clear evidence.
-_NOISY_PRIOR = Prior(lengthscale=(0.2, 0.7), variance=(1.0, 0.8), noise_factor=(1.0, 2.0))
+_NOISY_PRIOR = Prior(lengthscale=(0.2, 0.7), variance=(1.5, 0.7), noise_factor=(1.0, 2.0))
 _KNOWN_DOF = 50.0  # a known variance weighs in the noise model as this many replicates do
 
 
@@ -114,12 +114,8 @@ class _OutputFit:
         noise: Noise = ConstantNoise(0.2)
         if dof.any():
             noise = fit_noise(self.U, squares, dof, self.cat_dims, self.seed)
-        # Known variances fix the level of the noise. Otherwise it is fitted with the function.
-        priors = (
-            _NOISY_PRIOR if self.learnt.all() else replace(_NOISY_PRIOR, noise_factor=(1, 1e-4))
-        )
         data = self._observations(noise)
-        likelihood = self._likelihood(data, priors)
+        likelihood = self._likelihood(data, self._noisy_prior(noise))
         prior = likelihood.at_centre(kernel)
         if not self.flat:
             starts = [prior, likelihood.at_centre(kernel, 0.3)]
@@ -140,11 +136,18 @@ class _OutputFit:
                 noise,
             )
             data = self._observations(noise)
-            prior, _ = self._likelihood(data, priors).minimise([replace(prior, noise_factor=1.0)])
+            likelihood = self._likelihood(data, self._noisy_prior(noise))
+            prior, _ = likelihood.minimise([replace(prior, noise_factor=1.0)])
             if isinstance(noise, ConstantNoise):
                 break
         noise.level *= prior.noise_factor
         return self._estimate(prior, noise, data.fixed + prior.noise_factor * data.scaled)
+
+    def _noisy_prior(self, noise: Noise) -> Prior:
+        """Only a constant, unknown level of noise is fitted along with the function."""
+        if isinstance(noise, ConstantNoise) and self.learnt.all():
+            return _NOISY_PRIOR
+        return replace(_NOISY_PRIOR, noise_factor=(1.0, 1e-4))
 
     def _observations(self, noise: Noise) -> Observations:
         variance = noise(self.U)

@@ -59,12 +59,13 @@ class VaryingNoise(nn.Module):
         return self.prior.covariance(U, self.knots.to(U)) @ self.whiten.to(U)
 
     def condition(self, U: Tensor, ratio: Tensor, dof: Tensor, guess: Tensor) -> Tensor:
-        """Take on the Laplace posterior, and return its mode at `U`, searching from `guess`."""
+        """Take on a variational posterior, and return its mean at `U`, starting from `guess`."""
         prior, features = self.prior, self.features(U)
         unspanned = (prior.variance - features.square().sum(-1)).clamp_min(0)
         eye = torch.eye(len(self.knots), dtype=U.dtype, device=U.device)
+        allowance = torch.zeros_like(guess)
         for _ in range(8):
-            sites = _gaussian_sites(U, ratio, dof, guess)
+            sites = _gaussian_sites(U, ratio * allowance.exp(), dof, guess)
             precision = (prior.noise_factor * sites.scaled + unspanned).reciprocal()
             weighted = features.T * precision
             factor = torch.linalg.cholesky(weighted @ features + eye)
@@ -72,6 +73,8 @@ class VaryingNoise(nn.Module):
             self.weights = torch.cholesky_solve(right, factor).squeeze(-1)
             mode = prior.mean + features @ self.weights
             mode += unspanned * precision * (sites.y - mode)
+            spread = torch.linalg.solve_triangular(factor, features.T, upper=False)
+            allowance = _log_normal_allowance(spread.square().sum(0))
             change = mode - guess
             guess = guess + 0.8 * change
             if change.square().mean() < 0.03**2:
@@ -87,8 +90,7 @@ class VaryingNoise(nn.Module):
         features = self.features(U)
         mean = self.prior.mean + features @ self.weights.to(U)
         variance = self.prior.variance - ((features @ self.explained.to(U)) * features).sum(-1)
-        # The mean of a log-normal, which trusts a run less where the noise is little known.
-        return mean + _MAX_UNCERTAINTY * torch.tanh(variance / _MAX_UNCERTAINTY) / 2
+        return mean + _log_normal_allowance(variance)
 
 
 Noise = ConstantNoise | VaryingNoise
@@ -132,6 +134,14 @@ def fit_noise(
     noise = VaryingNoise(level, prior, _knots(U, dof))
     noise.condition(U, ratio, dof, guess)
     return noise
+
+
+def _log_normal_allowance(variance: Tensor) -> Tensor:
+    """log E[exp(g)] - E[g] for a normal g, levelling off where little is known.
+
+    It makes a run count for less where its noise is uncertain.
+    """
+    return _MAX_UNCERTAINTY * torch.tanh(variance / _MAX_UNCERTAINTY) / 2
 
 
 def _gaussian_sites(U: Tensor, ratio: Tensor, dof: Tensor, guess: Tensor) -> Observations:
