@@ -1,1 +1,29 @@
 """Massively parallel Bayesian optimisation by portfolio allocation."""
+
+from botorch_qhsri._acquisition import qHypervolumeSharpeRatio
+from botorch_qhsri._campaign import Optimizer
+from botorch_qhsri._generators import (
+    HSRISampling,
+    build_portfolio,
+    optimize_qhsri,
+    optimize_qhsri_discrete,
+)
+from botorch_qhsri._models import LocalGP, ReplicatedGP, fit_gp
+from botorch_qhsri._options import QHSRIOptions
+from botorch_qhsri._portfolio import Portfolio
+from botorch_qhsri._sharpe import hsri_weights
+
+__all__ = [
+    "HSRISampling",
+    "LocalGP",
+    "Optimizer",
+    "Portfolio",
+    "QHSRIOptions",
+    "ReplicatedGP",
+    "build_portfolio",
+    "fit_gp",
+    "hsri_weights",
+    "optimize_qhsri",
+    "optimize_qhsri_discrete",
+    "qHypervolumeSharpeRatio",
+]

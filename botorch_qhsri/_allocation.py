@@ -6,6 +6,7 @@ such a rounding, which is what asynchronous use needs.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -23,12 +24,14 @@ class Apportionment:
         taken: `l` runs that each asset already has.
         caps: `l` limits on `taken` plus new runs.
         minimum: an asset's first `minimum` runs fall due together, at their mean due time.
+        lead: `l` flags for the asset, if any, whose first runs come before all others.
     """
 
     weights: Tensor
     taken: Tensor
     caps: Tensor
     minimum: int = 1
+    lead: Tensor | None = None
 
     def counts(self, q: int) -> Tensor:
         """New runs per asset (`l`), summing to `q`, which the caps must leave room for."""
@@ -41,14 +44,19 @@ class Apportionment:
         surely, at_most = self._bracket(q)
         return self._in_due_order(torch.zeros_like(surely), at_most)[:q]
 
+    @cached_property
+    def _first_due(self) -> Tensor:
+        due = self.minimum / 2 / self.weights
+        return due if self.lead is None else torch.where(self.lead, due.min() / 2, due)
+
     def _due_by(self, time: Tensor) -> Tensor:
         share = (time[..., None] * self.weights).clamp_max(UNCAPPED)
-        runs = (share + 0.5).floor().clamp_min(self.minimum) * (share >= self.minimum / 2)
+        runs = (share + 0.5).floor().clamp_min(self.minimum) * (time[..., None] >= self._first_due)
         return (runs.long().minimum(self.caps) - self.taken).clamp_min(0)
 
     def _bracket(self, q: int) -> tuple[Tensor, Tensor]:
         """Counts that are all among the first `q` runs, and counts that include them all."""
-        low = -(4 * self.weights.max()).log()
+        low = (self._first_due.min() / 2).log()
         high = ((q + self.taken.max() + self.minimum) / self.weights.min()).log()
         steps = torch.linspace(0, 1, _GRID, dtype=low.dtype, device=low.device)
         neighbours = torch.arange(-1, 1, device=low.device)
@@ -63,5 +71,7 @@ class Apportionment:
         asset = torch.repeat_interleave(sizes)
         first = self.taken + start - (sizes.cumsum(0) - sizes)
         k = torch.arange(len(asset), device=asset.device) + first[asset]
-        due = torch.where(k < self.minimum, self.minimum / 2, k.double() + 0.5)
-        return asset[(due / self.weights[asset]).argsort(stable=True)]
+        due = (k.double() + 0.5) / self.weights[asset]
+        return asset[
+            torch.where(k < self.minimum, self._first_due[asset], due).argsort(stable=True)
+        ]

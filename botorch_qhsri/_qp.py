@@ -50,7 +50,9 @@ def _solve_on(support: Tensor, C: Tensor, b: Tensor) -> Tensor:
         identity = torch.eye(size, dtype=C.dtype, device=C.device)
         block = torch.where(inside[..., None] & inside[:, None], block, identity)
     factor = torch.linalg.cholesky(block)
-    x = torch.linalg.solve_triangular(factor, (b.gather(-1, index) * inside)[..., None], upper=False)
+    x = torch.linalg.solve_triangular(
+        factor, (b.gather(-1, index) * inside)[..., None], upper=False
+    )
     x = torch.linalg.solve_triangular(factor.mT, x, upper=True)
     return torch.zeros_like(b).scatter(-1, index, x[..., 0])
 

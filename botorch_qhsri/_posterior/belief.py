@@ -1,0 +1,66 @@
+"""Objectives and constrained outcomes, as linear maps of independent predictors."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from botorch_qhsri._posterior.predictor import Predictor
+
+
+@dataclass(frozen=True)
+class Belief:
+    """`k` outcomes: the objectives first, then the constrained outcomes.
+
+    The methods are those of `Predictor`.
+
+    Attributes:
+        parts: predictors with `m` outputs in all.
+        weights: `m x k`. Outputs that share a column are independent.
+        offset: `k`.
+    """
+
+    parts: tuple[Predictor, ...]
+    weights: Tensor
+    offset: Tensor
+
+    @property
+    def is_exact(self) -> bool:
+        return all(part.is_exact for part in self.parts)
+
+    @property
+    def is_differentiable(self) -> bool:
+        return all(part.is_differentiable for part in self.parts)
+
+    def prior_variance(self, variance: Tensor) -> Tensor:
+        """Each outcome's prior variance (`k`); if unknown, the largest of `variance` (`n x k`)."""
+        known = [part.prior_variance for part in self.parts if part.prior_variance is not None]
+        return self._spread(known) if len(known) == len(self.parts) else variance.amax(0)
+
+    def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        return self._combine([part.moments(X) for part in self.parts])
+
+    def mean_and_bound(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        return self._combine([part.mean_and_bound(X) for part in self.parts])
+
+    def covariance(self, X: Tensor) -> Tensor:
+        blocks = torch.cat([part.covariance(X) for part in self.parts])
+        return torch.tensordot(self.weights.square(), blocks, dims=([0], [0]))
+
+    def noise(self, X: Tensor) -> Tensor:
+        return self._spread(part.noise(X) for part in self.parts)
+
+    def condition(self, X: Tensor, runs: Tensor | None = None) -> "Belief":
+        return replace(self, parts=tuple(part.condition(X, runs) for part in self.parts))
+
+    def variance_drop(self, X: Tensor) -> Tensor:
+        return self._spread(part.variance_drop(X) for part in self.parts)
+
+    def _combine(self, moments: list[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
+        means, variances = zip(*moments, strict=True)
+        mean = torch.addmm(self.offset, torch.cat(means, -1), self.weights)
+        return mean, self._spread(variances)
+
+    def _spread(self, variances: Iterable[Tensor]) -> Tensor:
+        return (torch.cat(list(variances), -1) @ self.weights.square()).clamp_min(1e-200)

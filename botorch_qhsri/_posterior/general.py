@@ -1,0 +1,219 @@
+"""Every other model, through `model.posterior` in chunks."""
+
+import copy
+import math
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import numpy as np
+import torch
+from botorch.models.gpytorch import GPyTorchModel
+from botorch.posteriors import GPyTorchPosterior, TransformedPosterior
+from botorch.utils.transforms import is_ensemble
+from gpytorch.distributions import MultitaskMultivariateNormal
+from gpytorch.models import GP
+from torch import Tensor
+
+from botorch_qhsri._posterior.predictor import Predictor, in_chunks, stable_cholesky
+from botorch_qhsri._space.rows import distances
+
+_JOINT = 512  # designs times outputs in one call of `posterior`
+_NODES = 48  # Gauss-Hermite nodes, for outcome transforms whose moments have no closed form
+
+
+class GeneralOutputs(Predictor):
+    """The outputs of any BoTorch model, after an optional posterior transform.
+
+    Conditioning uses the posterior's own correlation where it is Gaussian, possibly under an
+    outcome transform. Elsewhere it uses `_proximity`.
+    """
+
+    def __init__(
+        self, model: Any, transform: Any, example: Tensor, landmarks: Tensor, scale: Tensor
+    ) -> None:
+        """`example` (`2 x d`) has the model's dtype; `landmarks` are its designs, in float64."""
+        self._model, self._transform, self._dtype = model, transform, example.dtype
+        self._landmarks, self._scale = landmarks, scale
+        self._seen = example.new_zeros(0, example.shape[1], dtype=torch.float64)
+        self._seen_noise = self._factor = self._seen
+        self._latest = 0
+        self._local = transform is None and hasattr(model, "marginal_moments")
+        if self._local:
+            self.num_outputs, self._is_gaussian = model.num_outputs, False
+            self.prior_variance = model.prior_variance.double()
+            return
+        posterior = self._posterior(example)
+        self.num_outputs = self._marginals(posterior, len(example))[0].shape[-1]
+        self._is_gaussian = isinstance(_innermost(posterior), GPyTorchPosterior)
+        self.is_differentiable = isinstance(model, GPyTorchModel | GP)
+
+    def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        if len(self._seen):
+            mean, variance, V = self._given_seen(X)
+            return mean, variance * (1 - (V * V).sum(-1)).clamp_min(1e-12)
+        mean, variance = self._plain_moments(X)
+        return mean, variance
+
+    def covariance(self, X: Tensor) -> Tensor:
+        n = len(self._seen)
+        _, variance, R = self._joint(torch.cat([self._seen, X]))
+        if n:
+            V = torch.linalg.solve_triangular(self._factor, R[:, :n, n:], upper=False)
+            R = R[:, n:, n:] - V.mT @ V
+        deviation = variance[n:].T.sqrt()
+        return R * deviation[:, :, None] * deviation[:, None]
+
+    def noise(self, X: Tensor) -> Tensor:
+        if self._transform is None and hasattr(self._model, "noise_variance"):
+            return self._model.noise_variance(X.to(self._dtype)).double()
+
+        def compute(part: Tensor) -> tuple[Tensor]:
+            noisy = self._marginals(self._posterior(part, observation_noise=True), len(part))[1]
+            return ((noisy - self._plain_moments(part)[1]).clamp_min(0),)
+
+        return in_chunks(compute, X, self._rows())[0]
+
+    def condition(self, X: Tensor, runs: Tensor | None = None) -> "GeneralOutputs":
+        result = copy.copy(self)
+        noise = X.new_zeros(len(X), self.num_outputs)
+        if runs is not None:
+            noise = self.noise(X) / runs[:, None]
+        result._seen, result._latest = torch.cat([self._seen, X]), len(X)
+        result._seen_noise = torch.cat([self._seen_noise, noise]) if len(self._seen) else noise
+        _, variance, R = self._joint(result._seen)
+        result._factor = stable_cholesky(R, (result._seen_noise / variance).T)
+        return result
+
+    def variance_drop(self, X: Tensor) -> Tensor:
+        _, variance, V = self._given_seen(X)
+        return variance * V[..., len(self._seen) - self._latest :].square().sum(-1)
+
+    def _rows(self) -> int:
+        return max(_JOINT // self.num_outputs, 32)
+
+    def _plain_moments(self, X: Tensor) -> tuple[Tensor, ...]:
+        if len(X) == 0:
+            return X.new_zeros(0, self.num_outputs), X.new_zeros(0, self.num_outputs)
+        if self._local:
+            mean, variance = self._model.marginal_moments(X.to(self._dtype))
+            return mean.double(), variance.double().clamp_min(1e-300)
+        return in_chunks(lambda x: self._marginals(self._posterior(x), len(x)), X, self._rows())
+
+    def _given_seen(self, X: Tensor) -> tuple[Tensor, ...]:
+        """Plain moments, and whitened correlations (`n x m x seen`) with the seen designs."""
+        n = len(self._seen)
+
+        def compute(part: Tensor) -> tuple[Tensor, ...]:
+            if self._is_gaussian:
+                mean, variance, R = self._joint(torch.cat([self._seen, part]))
+                mean, variance, R = mean[n:], variance[n:], R[:, :n, n:]
+            else:
+                mean, variance = self._plain_moments(part)
+                R = self._proximity(self._seen, part)
+            V = torch.linalg.solve_triangular(self._factor, R, upper=False)
+            return mean, variance, V.permute(2, 0, 1)
+
+        return in_chunks(compute, X, max(self._rows() // 2, n) if self._is_gaussian else 2048)
+
+    def _joint(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Plain moments, and each output's correlation (`m x n x n`)."""
+        if not self._is_gaussian:
+            mean, variance = self._plain_moments(X)
+            return mean, variance, self._proximity(X, X).expand(self.num_outputs, -1, -1)
+        posterior = self._posterior(X)
+        C = _covariance_by_output(_innermost(posterior), len(X), self.num_outputs)
+        deviation = C.diagonal(dim1=-2, dim2=-1).clamp_min(1e-150).sqrt()
+        R = (C / deviation[:, :, None] / deviation[:, None]).clamp(-1, 1)
+        R.diagonal(dim1=-2, dim2=-1).fill_(1)
+        return *self._marginals(posterior, len(X)), R
+
+    def _proximity(self, A: Tensor, B: Tensor) -> Tensor:
+        """A stand-in correlation (`a x b`) that fades over the local spacing of the designs.
+
+        It is Gibbs's kernel, which is positive semi-definite for any length scale function.
+        """
+        d = A.shape[1]
+        A, B, marks = A / self._scale, B / self._scale, self._landmarks / self._scale
+
+        def squared_length(X: Tensor) -> Tensor:
+            if len(marks) == 0:
+                return X.new_full((len(X),), 0.04 * d)
+            spacing = torch.cdist(X, marks).topk(min(4, len(marks)), largest=False).values
+            return spacing.square().mean(-1).clamp(1e-12, 0.04 * d) / 2
+
+        a, b = squared_length(A)[:, None], squared_length(B)
+        overlap = (2 * (a * b).sqrt() / (a + b)) ** (d / 2)
+        return overlap * (-distances(A, B).square() / (a + b)).exp()
+
+    def _posterior(self, X: Tensor, observation_noise: bool = False) -> Any:
+        keywords: dict[str, Any] = {"observation_noise": True} if observation_noise else {}
+        if self._transform is not None:
+            keywords["posterior_transform"] = self._transform
+        with default_device(X.device):
+            return self._model.posterior(X.to(self._dtype), **keywords)
+
+    def _marginals(self, posterior: Any, n: int) -> tuple[Tensor, Tensor]:
+        """Mean and variance (`n x m`); an ensemble's are those of its mixture."""
+        with default_device(self._scale.device):
+            mean, variance = (moment.double() for moment in _moments_of(posterior))
+        if mean.ndim < 2 or mean.shape[-2] != n:
+            raise ValueError(
+                f"model gave a posterior of shape {tuple(mean.shape)} for {n} designs. If it has a "
+                "one-to-many input transform, reduce its outputs with posterior_transform."
+            )
+        if math.prod(mean.shape[:-2]) > 1 and not is_ensemble(self._model):
+            raise ValueError(
+                f"model has the batch shape {tuple(mean.shape[:-2])}, so it stands for several "
+                "problems. Pass one model at a time."
+            )
+        means = mean.reshape(-1, *mean.shape[-2:])
+        variance = variance.reshape(means.shape).mean(0) + means.var(0, correction=0)
+        return means.mean(0), variance.clamp_min(1e-300)
+
+
+def default_device(device: torch.device) -> AbstractContextManager[Any]:
+    """Make `device` the default, for libraries that create tensors without naming one."""
+    return nullcontext() if torch.get_default_device() == device else device
+
+
+def _innermost(posterior: Any) -> Any:
+    while isinstance(posterior, TransformedPosterior):
+        posterior = posterior._posterior
+    return posterior
+
+
+def _moments_of(posterior: Any) -> tuple[Tensor, Tensor]:
+    layers: list[Callable[[Tensor], Tensor]] = []
+    inner, closed_form = posterior, True
+    while isinstance(inner, TransformedPosterior):
+        layers.insert(0, inner._sample_transform)
+        closed_form &= None not in (inner._mean_transform, inner._variance_transform)
+        inner = inner._posterior
+    if closed_form:
+        return posterior.mean, posterior.variance
+    mean = inner.mean
+    nodes, weights = (
+        mean.new_tensor(values).view(-1, *[1] * mean.ndim)
+        for values in np.polynomial.hermite_e.hermegauss(_NODES)
+    )
+    values = mean + nodes * inner.variance.sqrt()
+    for layer in layers:
+        values = layer(values)
+    weights = weights / weights.sum()
+    mean = (weights * values).sum(0)
+    return mean, (weights * (values - mean) ** 2).sum(0)
+
+
+def _covariance_by_output(posterior: GPyTorchPosterior, n: int, m: int) -> Tensor:
+    """`m x n x n` covariances; an ensemble's are those of its mixture."""
+    distribution = posterior.distribution
+    with default_device(posterior.device):
+        C = distribution.covariance_matrix.double()
+    if isinstance(distribution, MultitaskMultivariateNormal) and distribution._interleaved:
+        C = C.reshape(-1, n, m, n, m).diagonal(dim1=2, dim2=4)
+    else:
+        C = C.reshape(-1, m, n, m, n).diagonal(dim1=1, dim2=3)
+    means = posterior.mean.double().reshape(-1, n, m)
+    centred = (means - means.mean(0)).permute(2, 1, 0)
+    return C.mean(0).permute(2, 0, 1) + centred @ centred.mT / len(means)

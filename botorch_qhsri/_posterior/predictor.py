@@ -1,0 +1,78 @@
+"""What the later stages need from a model."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+# A design that is conditioned on keeps this share of its variance, which keeps solves stable.
+RESIDUAL = 1e-4
+
+
+class Predictor(ABC):
+    """The latent posterior of `m` outputs, in outcome units. Designs are `n x d`, in float64.
+
+    Attributes:
+        num_outputs: `m`.
+        prior_variance: `m` variances that set each output's scale, or None if not known.
+        is_exact: whether this is the cached-Cholesky path.
+        is_differentiable: whether autograd may trace `moments`.
+    """
+
+    num_outputs: int
+    prior_variance: Tensor | None = None
+    is_exact = False
+    is_differentiable = True
+
+    @abstractmethod
+    def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """Mean and variance, each `n x m`."""
+
+    def mean_and_bound(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean, and an upper bound on the variance that may be cheaper than the variance."""
+        return self.moments(X)
+
+    @abstractmethod
+    def covariance(self, X: Tensor) -> Tensor:
+        """Each output's covariance (`m x n x n`) among a few designs."""
+
+    @abstractmethod
+    def noise(self, X: Tensor) -> Tensor:
+        """The variance (`n x m`) of one run."""
+
+    @abstractmethod
+    def condition(self, X: Tensor, runs: Tensor | None = None) -> "Predictor":
+        """A copy with the same mean that has seen `runs` (`n`) noisy runs of `X`, or its truth."""
+
+    @abstractmethod
+    def variance_drop(self, X: Tensor) -> Tensor:
+        """The variance (`n x m`) that the latest `condition` removed."""
+
+
+def in_chunks(
+    function: Callable[[Tensor], tuple[Tensor, ...]], X: Tensor, rows: int
+) -> tuple[Tensor, ...]:
+    """Apply `function` to `rows` rows of `X` at a time, and join each of its results."""
+    if len(X) <= rows:
+        return function(X)
+    results: list[Tensor] = []
+    for start in range(0, len(X), rows):
+        parts = function(X[start : start + rows])
+        # Filled in place: thousands of small live results would fragment the heap.
+        results = results or [part.new_empty(len(X), *part.shape[1:]) for part in parts]
+        for result, part in zip(results, parts, strict=True):
+            result[start : start + rows] = part
+    return tuple(results)
+
+
+def stable_cholesky(covariance: Tensor, floor: Tensor | float = 0.0) -> Tensor:
+    """Factor of posterior covariances (`... x n x n`), which rounding may have left indefinite."""
+    diagonal = covariance.diagonal(dim1=-2, dim2=-1).abs()
+    ridge = RESIDUAL * diagonal + floor + 1e-12 * diagonal.amax(-1, keepdim=True) + 1e-300
+    for _ in range(12):
+        factor, failed = torch.linalg.cholesky_ex(covariance + torch.diag_embed(ridge))
+        if not failed.any():
+            return factor
+        ridge = 10 * ridge + 1e-8 * diagonal.amax(-1, keepdim=True)
+    raise ValueError("model gives a posterior covariance that is not positive semi-definite.")

@@ -1,0 +1,179 @@
+"""From a user's model, posterior transform and outcome constraints to a `Belief`."""
+
+import math
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import torch
+from botorch.acquisition.objective import ScalarizedPosteriorTransform
+from torch import Tensor
+
+from botorch_qhsri._checks import as_finite, as_index, as_number, show
+from botorch_qhsri._posterior.belief import Belief
+from botorch_qhsri._posterior.exact import ExactOutput, is_plain
+from botorch_qhsri._posterior.general import GeneralOutputs
+from botorch_qhsri._posterior.models import (
+    LinearOutputs,
+    evaluating,
+    members,
+    model_tensor,
+    task_column,
+    training_runs,
+    unwrap,
+)
+from botorch_qhsri._posterior.predictor import Predictor
+
+OutcomeConstraints = Mapping[int, tuple[float | None, float | None]]
+_MAX_LANDMARKS = 4096
+
+
+def read_belief(
+    model: Any,
+    example: Tensor,
+    designs: Tensor,
+    scale: Tensor,
+    posterior_transform: Any = None,
+    outcome_constraints: OutcomeConstraints | None = None,
+) -> tuple[Belief, Tensor]:
+    """The belief about the objectives and the `c` constrained outputs, and their `2 x c` limits.
+
+    The model is in eval mode. `example` holds two valid designs, `designs` the evaluated ones,
+    and `scale` each column's range.
+    """
+    reader = _Reader(unwrap(model), example, designs, scale)
+    outputs = torch.eye(reader.count, dtype=torch.float64, device=example.device)
+    if isinstance(model, LinearOutputs):
+        outputs = model.weights.detach().to(outputs)
+    constrained, limits = _read_limits(outcome_constraints, len(outputs))
+    rows = outputs[[i for i in range(len(outputs)) if i not in constrained]]
+    offset, transformed = 0.0, []
+    if type(posterior_transform) is ScalarizedPosteriorTransform:
+        weights = as_finite("posterior_transform.weights", posterior_transform.weights, example)
+        if len(weights) != len(outputs):
+            raise ValueError(
+                f"posterior_transform has the weights {show(weights)}, but the model has "
+                f"{len(outputs)} outputs."
+            )
+        rows, offset = weights.double()[None] @ outputs, float(posterior_transform.offset)
+    elif posterior_transform is not None:
+        if not callable(posterior_transform) or isinstance(model, LinearOutputs):
+            raise TypeError(
+                f"posterior_transform must be a PosteriorTransform, got {show(posterior_transform)}."
+            )
+        rows, transformed = outputs[:0], [reader.general(reader.model, posterior_transform)]
+    elif len(rows) == 0:
+        raise ValueError(
+            f"outcome_constraints={show(outcome_constraints)} constrains every output, which leaves "
+            "no objective. Name one with posterior_transform."
+        )
+    parts, weights = reader.combine(torch.cat([rows, outputs[constrained]]))
+    for part in transformed:
+        identity = torch.eye(part.num_outputs, dtype=weights.dtype, device=weights.device)
+        parts, weights = [part, *parts], torch.block_diag(identity, weights)
+    offsets = weights.new_zeros(weights.shape[1])
+    offsets[0] = offset
+    return Belief(tuple(parts), weights, offsets), weights.new_tensor(limits).reshape(-1, 2).T
+
+
+def marginal_moments(model: Any, X: Tensor) -> tuple[Tensor, Tensor]:
+    """The latent mean and variance (each `n x m`) of any model at `X` (`n x d`), in chunks."""
+    with evaluating(unwrap(model)):
+        points = X.detach().double()
+        runs = training_runs(unwrap(model), X.shape[1], "X")
+        designs = torch.cat([points[:0], *(rows for rows, _ in runs)])
+        example = torch.cat([points[:1], designs[:1]])[:1].expand(2, -1)
+        belief, _ = read_belief(model, example, designs, points.new_ones(X.shape[1]))
+        mean, variance = belief.moments(points)
+    return mean.to(X.dtype), variance.to(X.dtype)
+
+
+class _Reader:
+    """Builds predictors for the outputs that matter, each by the fastest path that is safe."""
+
+    def __init__(self, model: Any, example: Tensor, designs: Tensor, scale: Tensor) -> None:
+        self.model, self._scale = model, scale
+        self._landmarks = designs[:: len(designs) // _MAX_LANDMARKS + 1]
+        like = model_tensor(model)
+        self._example = example if like is None else example.to(like.dtype)
+        self._members = [(member, self._count(member)) for member in members(model)]
+        self.count = sum(count for _, count in self._members)
+
+    def general(self, model: Any, transform: Any = None) -> GeneralOutputs:
+        return GeneralOutputs(model, transform, self._example, self._landmarks, self._scale)
+
+    def combine(self, rows: Tensor) -> tuple[list[Predictor], Tensor]:
+        """Independent predictors, and the weights (`m x k`) that give `rows` (`k x count`)."""
+        parts: list[Predictor] = []
+        blocks = [rows.T[:0]]
+        sizes = [count for _, count in self._members]
+        for (member, count), block in zip(self._members, rows.T.split(sizes), strict=True):
+            used = block.any(-1).nonzero()[:, 0].tolist()
+            if hasattr(member, "latent_models"):
+                noise = [partial(_noise_of, member, self._example.dtype, i) for i in used]
+                latent = [member.latent_models[i] for i in used]
+                parts += [ExactOutput(gp, 0, f) for gp, f in zip(latent, noise, strict=True)]
+                blocks.append(block[used])
+            elif is_plain(member, self._example):
+                parts += [ExactOutput(member, i) for i in used]
+                blocks.append(block[used])
+            elif used:
+                # A sum of outputs that may be correlated is left to the model's joint posterior.
+                summed = ((block != 0).sum(0) > 1) & (not hasattr(member, "marginal_moments"))
+                for column in summed.nonzero()[:, 0].tolist():
+                    weights = block[:, column].to(self._example.dtype)
+                    parts.append(self.general(member, partial(_scalarise, weights)))
+                    blocks.append(torch.eye(len(rows), device=rows.device).to(rows)[column, None])
+                if (block * ~summed).any():
+                    parts.append(self.general(member))
+                    blocks.append(block * ~summed)
+                    if parts[-1].num_outputs != count:
+                        raise ValueError(
+                            f"model.num_outputs is {count}, but its posterior has "
+                            f"{parts[-1].num_outputs} outputs."
+                        )
+        if len(rows) and not parts:
+            raise ValueError("posterior_transform has no weight other than 0.")
+        return parts, torch.cat(blocks)
+
+    def _count(self, member: Any) -> int:
+        if task_column(member) is not None:
+            with_task = self._example.shape[1] > member.num_non_task_features
+            return 1 if with_task else member.num_outputs
+        try:
+            return member.num_outputs
+        except (AttributeError, NotImplementedError):  # a model need not declare it
+            return self.general(member).num_outputs
+
+
+def _noise_of(model: Any, dtype: torch.dtype, output: int, X: Tensor) -> Tensor:
+    return model.noise_variance(X.to(dtype))[:, output, None].double()
+
+
+def _scalarise(weights: Tensor, posterior: Any, X: Tensor | None = None) -> Any:
+    return ScalarizedPosteriorTransform(weights)(posterior)
+
+
+def _read_limits(
+    given: OutcomeConstraints | None, count: int
+) -> tuple[list[int], list[tuple[float, float]]]:
+    if given is None:
+        return [], []
+    if not isinstance(given, Mapping):
+        raise TypeError(
+            f"outcome_constraints must be {{output index: (lower, upper)}}, got {show(given)}."
+        )
+    outputs, limits = [], []
+    for key, pair in given.items():
+        name = f"outcome_constraints[{key}]"
+        outputs.append(as_index("outcome_constraints", key, count))
+        if not hasattr(pair, "__len__") or len(pair) != 2:
+            raise TypeError(f"{name} must be (lower, upper), got {show(pair)}.")
+        lower, upper = (
+            open_end if end is None or end == open_end else as_number(name, end)
+            for end, open_end in zip(pair, (-math.inf, math.inf), strict=True)
+        )
+        if lower >= upper:
+            raise ValueError(f"{name}={show(pair)} needs lower < upper.")
+        limits.append((lower, upper))
+    return outputs, limits

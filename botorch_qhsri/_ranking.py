@@ -1,0 +1,148 @@
+"""Distinct new designs, in the order in which they are allocated.
+
+The order never depends on how many designs are asked for. It is worked out as far as needed:
+first by portfolios, in at most `len(ROUNDS)` rounds, then in blocks by promise alone.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from botorch_qhsri._candidates import Candidates
+from botorch_qhsri._goal import Goal, corners_among
+from botorch_qhsri._options import TUNE
+from botorch_qhsri._posterior import Belief
+from botorch_qhsri._posterior.predictor import stable_cholesky
+from botorch_qhsri._problem import Problem
+from botorch_qhsri._search import Search
+from botorch_qhsri._space.rows import distances
+from botorch_qhsri._weighing import Weighed, weigh
+
+ROUNDS = (3, 4, 7, 11, 25, 50, 100, 150, 162)
+MAX_CONDITIONED = 1024  # pending designs beyond this many are only kept out of the batch
+_PEELS = 32  # portfolios solved in turn on what is left, without conditioning
+_SHORTLIST = 4  # candidates compared for each design that a round chooses
+_BLOCK = 4096
+
+
+class Ranking:
+    """Ranks the candidates `left`, and whatever else `search` finds, behind those `taken`.
+
+    Attributes:
+        designs: `n x d` designs ranked so far, starting with those of `taken`.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        search: Search,
+        belief: Belief,
+        goal: Goal,
+        left: Candidates,
+        taken: Candidates,
+    ) -> None:
+        self._problem, self._search = problem, search
+        self._belief, self._goal, self._left = belief, goal, left
+        self.designs, self._latest = taken.X, taken
+        self._round = 0
+        self._exhausted = False
+
+    def extend(self, n: int) -> None:
+        """Rank until there are at least `n` designs, or no more."""
+        rounds = len(TUNE.get("rounds", ROUNDS)) if self._problem.options.conditioning else _PEELS
+        while len(self.designs) < n and not self._exhausted:
+            self._absorb_latest()
+            if self._round < rounds and len(self._left):
+                self._play_round()
+                continue
+            size = max(len(self.designs) // 2, 256)
+            if self._problem.options.min_distance:
+                size = min(size, _BLOCK)
+            X = self._search.further(size, self._belief, self._goal, self.designs)
+            self.designs = torch.cat([self.designs, X[self._spaced(X)]])
+            self._exhausted = len(X) == 0
+
+    def _play_round(self) -> None:
+        problem = self._problem
+        if len(self.designs):
+            if problem.options.conditioning:
+                self._left = self._search.refresh(
+                    self._left, self._belief, self._goal, self.designs
+                )
+            self._left = self._left[problem.is_open(self._left.X, self.designs)]
+        if len(self._left):
+            self.take(weigh(self._left, self._belief, self._goal, problem))
+
+    def take(self, weighed: Weighed) -> None:
+        """Rank one round's designs, from a portfolio of the candidates that are left."""
+        rows = weighed.support(with_lead=len(self.designs) == 0)
+        if len(rows) == 0:
+            return
+        if self._problem.options.conditioning:
+            rows = self._complementary(rows, TUNE.get("rounds", ROUNDS)[self._round])
+        self._latest = self._left[rows[self._spaced(self._left.X[rows])]]
+        self.designs = torch.cat([self.designs, self._latest.X])
+        self._round += 1
+
+    def _complementary(self, support: Tensor, size: int) -> Tensor:
+        """`size` rows: those of `support` that add something to the ones before, then the best rest.
+
+        One Cholesky factor gives each row's variance given all the rows before it.
+        """
+        left, goal = self._left, self._goal
+        promise = goal.promise(left)
+        length = min(
+            max(TUNE.get("short", _SHORTLIST) * size, TUNE.get("minshort", 32)), 512, len(left)
+        )
+        support = support[: TUNE.get("supp", 2) * size][:length]
+        if TUNE.get("greedy") and self._round:
+            support = support[:0]
+        rest = promise.index_fill(0, support, -math.inf).topk(length - len(support)).indices
+        rows = torch.cat([support, rest])
+        listed = left[rows]
+        factor = stable_cholesky(self._belief.covariance(listed.X))
+        variance = factor.diagonal(dim1=-2, dim2=-1).T.square().minimum(listed.variance)
+        points = goal.optimistic(listed)
+        before = torch.ones(length, length, dtype=torch.bool, device=rows.device).tril(-1)
+        aim = corners_among(points, goal.attained(listed.mean), goal.ref, before)
+        added = goal.log_gain(listed.mean, variance, aim.maximum(goal.corners(points)))
+        position = torch.arange(length, device=rows.device)
+        keeps = (position < len(support)) & (
+            added >= promise[rows] + math.log(TUNE.get("rho", 0.3))
+        )
+        keeps[0] = True
+        order = torch.where(keeps, math.inf, added).argsort(descending=True, stable=True)
+        return rows[order[:size]]
+
+    def _absorb_latest(self) -> None:
+        """Believe the latest round's designs: their deviation is gone and their means are reached."""
+        latest, left = self._latest, self._left
+        if len(latest) == 0 or not self._problem.options.conditioning:
+            return
+        runs = latest.X.new_ones(len(latest)) if TUNE.get("noisy_cond") else None
+        self._belief = self._belief.condition(latest.X, runs)
+        self._goal = self._goal.reached(latest.mean)
+        if TUNE.get("opt_front") and self._goal.p > 1:
+            self._goal = self._goal.reached(self._goal.optimistic(latest))
+        if len(left):
+            variance = left.variance - self._belief.variance_drop(left.X)
+            self._left = Candidates(left.X, left.mean, variance.maximum(1e-9 * left.variance))
+        self._latest = latest[:0]
+
+    def _spaced(self, X: Tensor) -> Tensor:
+        """Indices of rows of `X`, the first among them, that keep `min_distance` from one another."""
+        least = self._problem.options.min_distance
+        if not least:
+            return torch.arange(len(X), device=X.device)
+        U = self._problem.space.to_unit(X)
+        return leaders(distances(U, U) < least).nonzero()[:, 0]
+
+
+def leaders(close: Tensor) -> Tensor:
+    """Mask of the rows that a greedy pass keeps: those not `close` (`n x n`) to an earlier kept one."""
+    earlier = close.tril(-1)
+    keep = ~earlier.any(-1)
+    while not torch.equal(keep, settled := ~(earlier & keep).any(-1)):
+        keep = settled
+    return keep

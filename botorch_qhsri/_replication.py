@@ -1,0 +1,82 @@
+"""A portfolio whose weights are shared out as replicates."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from botorch_qhsri._candidates import Candidates
+from botorch_qhsri._goal import Goal
+from botorch_qhsri._options import TUNE
+from botorch_qhsri._posterior import Belief
+from botorch_qhsri._problem import Problem
+from botorch_qhsri._ranking import MAX_CONDITIONED, leaders
+from botorch_qhsri._space.rows import distances, is_fresh, nearest
+from botorch_qhsri._weighing import Weighed, weigh
+
+_SNAP_DISTANCE = 0.01  # in the unit cube
+_SNAP_RUNS = 100  # a design with this many runs no longer attracts its neighbours
+_MERGE_DISTANCE = 0.05
+_MERGE_CORRELATION = 0.9
+
+
+def weigh_replicates(candidates: Candidates, goal: Goal, problem: Problem) -> Weighed:
+    """The portfolio of `candidates`, which include the designs that may be run again.
+
+    Pending runs on the portfolio's own designs count towards their allocation. Other pending
+    runs lower the deviation around them.
+    """
+    belief, pending = problem.belief, problem.pending
+    if len(candidates) == 0:
+        return weigh(candidates, belief, goal, problem)
+    weighed = _merged(candidates, belief, goal, problem)
+    held = candidates.X[weighed.support()]
+    elsewhere = is_fresh(pending.X, held, problem.space.tolerance).nonzero()[:, 0]
+    if len(elsewhere):
+        elsewhere = elsewhere[pending.counts[elsewhere].argsort(stable=True)[-MAX_CONDITIONED:]]
+        belief = belief.condition(pending.X[elsewhere], pending.counts[elsewhere])
+        weighed = _merged(Candidates.at(candidates.X, belief), belief, goal, problem)
+    return weighed
+
+
+def _merged(candidates: Candidates, belief: Belief, goal: Goal, problem: Problem) -> Weighed:
+    """The portfolio once each asset's share has moved to the design that can stand for it."""
+    weighed = weigh(candidates, belief, goal, problem, replicate=True)
+    X, known = candidates.X, problem.is_known(candidates.X)
+    rows = weighed.support()
+    snapped = _snapped(rows, X, known.nonzero()[:, 0], problem)
+    # Known designs stay, and absorb the new ones near them; so do larger shares smaller ones.
+    order = (~known[snapped]).long().argsort(stable=True)
+    rows, heads = rows[order], snapped[order]
+    close = _are_close(X[heads], belief, problem)
+    if not TUNE.get("merge_known"):
+        close &= ~known[heads, None]
+    close |= heads[:, None] == heads
+    target = torch.arange(len(X), device=X.device)
+    target[rows] = heads[(close & leaders(close)).long().argmax(-1)]
+    listed = torch.cat([weighed.rows, target[rows]]).unique()
+    shares = X.new_zeros(len(X)).index_add_(0, target[weighed.rows], weighed.shares)
+    shares = shares[listed] * torch.isin(listed, target[rows])
+    return replace(weighed, rows=listed, shares=shares / shares.sum(), lead=target[weighed.lead])
+
+
+def _snapped(rows: Tensor, X: Tensor, known: Tensor, problem: Problem) -> Tensor:
+    """`rows` of `X`, with each that lies next to one of the `known` rows replaced by it."""
+    if len(known) == 0 or problem.options.min_distance is not None:
+        return rows  # with a set distance, the search has left such candidates out
+    space = problem.space
+    distance, closest = nearest(space.to_unit(X[rows]), space.to_unit(X[known]))
+    runs = problem.evaluated.at(X[known], space.tolerance)[closest]
+    near = (distance < TUNE.get("snap", _SNAP_DISTANCE)) & (runs < _SNAP_RUNS)
+    return torch.where(
+        near & space.same_categories(X[rows], X[known[closest]]), known[closest], rows
+    )
+
+
+def _are_close(X: Tensor, belief: Belief, problem: Problem) -> Tensor:
+    """Mask (`n x n`) of the pairs of designs of which a batch needs only one."""
+    U, least = problem.space.to_unit(X), problem.options.min_distance
+    if least is not None:
+        return distances(U, U) < max(least, 1e-300)
+    close = distances(U, U) < TUNE.get("merge", _MERGE_DISTANCE)
+    return close & problem.space.same_categories(X[:, None], X)

@@ -1,0 +1,88 @@
+"""The best rows of a candidate pool, found without computing most of their variances."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from botorch_qhsri._candidates import Candidates
+from botorch_qhsri._goal import Goal
+from botorch_qhsri._posterior import Belief
+from botorch_qhsri._problem import Problem
+from botorch_qhsri._random import integers
+from botorch_qhsri._search.base import Search
+
+_WHOLE = 5000  # a pool up to this size is weighed whole
+_BEST, _BEST_MEANS, _SCATTERED = 2048, 64, 2048  # the shortlist of a larger one
+
+
+class ScreenedPool:
+    """Ranks rows by `Goal.promise`, exactly.
+
+    A mean costs O(n) in the n training designs and a variance O(n^2). Promise rises with the
+    variance, so a cheap bound on it rules most rows out.
+    """
+
+    def __init__(self, X: Tensor, belief: Belief, goal: Goal, screen: bool = True) -> None:
+        self._belief, self._goal = belief, goal
+        screen = screen and any(part.is_exact for part in belief.parts)
+        moments = belief.mean_and_bound(X) if screen else belief.moments(X)
+        self.rows = Candidates(X, *moments).checked()
+        self._score = goal.promise(self.rows, bound=screen)
+        self.is_bound = torch.full_like(self._score, screen, dtype=torch.bool)
+
+    def best(self, n: int) -> Tensor:
+        """Positions of the `n` most promising rows, in order."""
+        n = size = min(n, len(self.rows))
+        while self.is_bound[top := self._score.topk(n).indices].any():
+            ceiling = torch.where(self.is_bound, self._score, -math.inf).topk(size).indices
+            self.settle(ceiling)
+            size = min(2 * size, len(self.rows))
+        return top
+
+    def settle(self, rows: Tensor) -> Candidates:
+        """The candidates at the distinct positions `rows`, with their exact variances."""
+        todo = rows[self.is_bound[rows]]
+        if len(todo):
+            self.rows.variance[todo] = self._belief.moments(self.rows.X[todo])[1]
+            self._score[todo] = self._goal.promise(self.rows[todo])
+            self.is_bound[todo] = False
+        return self.rows[rows]
+
+
+class PoolSearch(Search):
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        assert problem.pool is not None
+        self._X = problem.pool
+        seeds = torch.cat([self._X[:: len(self._X) // 256 + 1], problem.any_design])
+        self._set_goal(Candidates.at(seeds, problem.belief))
+        self._screened: ScreenedPool | None = None
+
+    def find_front(self, belief: Belief, goal: Goal) -> Candidates:
+        if len(self._X) == 0:
+            return self.baseline[:0]
+        if len(self._X) <= _WHOLE:
+            return Candidates.at(self._X, belief)
+        pool = self._screened = ScreenedPool(self._X, belief, goal)
+        attained = goal.attained(pool.rows.mean)
+        # Later rounds look beyond the best region, so they get rows from all over the pool too.
+        shortlist = [
+            pool.best(_BEST),
+            attained.topk(_BEST_MEANS, dim=0).indices.reshape(-1),
+            integers(self.problem.generator, len(self._X), _SCATTERED),
+        ]
+        return pool.settle(torch.cat(shortlist).unique())
+
+    def further(self, n: int, belief: Belief, goal: Goal, chosen: Tensor) -> Tensor:
+        if len(self._X) == 0:
+            return self._X
+        if self._screened is None:
+            self._screened = ScreenedPool(self._X, belief, goal)
+        size = n + len(chosen)
+        while True:
+            X = self._X[self._screened.best(size)]
+            X = X[self.problem.is_open(X, chosen)]
+            if len(X) or size >= len(self._X):
+                return X[:n]
+            size *= 4

@@ -1,0 +1,50 @@
+"""Which rows are the same design."""
+
+import torch
+from torch import Tensor
+
+_CHUNK = 2**22  # entries handled at once
+
+
+def first_copies(X: Tensor, tolerance: Tensor) -> Tensor:
+    """For each row of `X` (`n x d`), the index of the first row within `tolerance` (`d`) of it.
+
+    Rows are sorted along a direction in general position, where copies end up side by side.
+    """
+    n, d = X.shape
+    position = torch.arange(n, device=X.device)
+    if n < 2:
+        return position
+    slant = 1 + (977 * torch.arange(1, d + 1, dtype=torch.float64, device=X.device).sin()) % 1
+    parts = X.split(max(_CHUNK // d, 1))
+    height = torch.cat([((part - X[0]) * (slant / tolerance)).sum(-1) for part in parts])
+    height, order = height.sort(stable=True)
+    near = (height.diff() <= 2 * d).nonzero()[:, 0]
+    starts = torch.ones_like(position)
+    starts[near + 1] = ((X[order[near]] - X[order[near + 1]]).abs() > tolerance).any(-1).long()
+    group = starts.cumsum(0) - 1
+    first = torch.full_like(position, n).scatter_reduce(0, group, order, "amin")
+    return torch.empty_like(position).index_copy_(0, order, first[group])
+
+
+def is_fresh(X: Tensor, known: Tensor, tolerance: Tensor) -> Tensor:
+    """Mask of the rows of `X` that are neither in `known` nor a copy of an earlier row."""
+    first = first_copies(torch.cat([known, X]), tolerance)[len(known) :]
+    return first == torch.arange(len(known), len(known) + len(X), device=X.device)
+
+
+def total_by_design(X: Tensor, rows: Tensor, values: Tensor, tolerance: Tensor) -> Tensor:
+    """For each distinct design of `X`, the sum of `values` over its copies in `rows`."""
+    first = first_copies(torch.cat([X, rows]), tolerance)[len(X) :]
+    return values.new_zeros(len(X) + len(rows)).index_add_(0, first, values)[: len(X)]
+
+
+def distances(A: Tensor, B: Tensor) -> Tensor:
+    """Euclidean distances (`a x b`), without the cancellation of the matrix-product form."""
+    return torch.cdist(A, B, compute_mode="donot_use_mm_for_euclid_dist")
+
+
+def nearest(A: Tensor, B: Tensor) -> tuple[Tensor, Tensor]:
+    """Distance to, and index of, the row of `B` nearest to each row of `A`."""
+    index = torch.cat([torch.cdist(part, B).argmin(-1) for part in A.split(_CHUNK // len(B) + 1)])
+    return (A - B[index]).norm(dim=-1), index
