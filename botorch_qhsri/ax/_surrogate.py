@@ -1,0 +1,192 @@
+"""Our Gaussian processes behind Ax's `Surrogate` interface, one per metric."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import torch
+from ax.core.search_space import SearchSpaceDigest
+from ax.core.types import TCandidateMetadata
+from ax.generators.torch.botorch_modular.surrogate import Surrogate
+from botorch.cross_validation import loo_cv
+from botorch.models import ModelList, ModelListGP, SingleTaskGP
+from botorch.models.model import Model
+from botorch.utils.datasets import SupervisedDataset
+from torch import Tensor
+
+from botorch_qhsri._models import fit_gp
+from botorch_qhsri._posterior import marginal_moments
+from botorch_qhsri._posterior.models import training_runs
+from botorch_qhsri._space.rows import nearest
+from botorch_qhsri.ax._census import RUNS_KEY
+
+_FOLDS = 5  # for models that have no closed form for leaving one design out
+
+
+@dataclass(frozen=True)
+class _Runs:
+    """One metric's runs: `X` is `n x d`, `Y` and `Yvar` (NaN without a SEM) are `n x 1`."""
+
+    X: Tensor
+    Y: Tensor
+    Yvar: Tensor | None
+
+    def rows(self, index: Tensor) -> "_Runs":
+        return _Runs(self.X[index], self.Y[index], None if self.Yvar is None else self.Yvar[index])
+
+
+class LazySurrogate(Surrogate):
+    """Takes the data in `fit`, and fits when a model is first needed.
+
+    Ax asks for the adapter whenever it saves a snapshot, which must not cost a fit.
+    """
+
+    def __init__(self, *, noisy: bool, seed: int, previous: "LazySurrogate | None" = None) -> None:
+        super().__init__()
+        self._noisy, self._seed = noisy, seed
+        self._fitted: dict[tuple[Any, ...], Model] = {} if previous is None else previous._fitted
+
+    def clone_reset(self) -> "LazySurrogate":
+        return LazySurrogate(noisy=self._noisy, seed=self._seed, previous=self)
+
+    def fit(
+        self,
+        datasets: Sequence[SupervisedDataset],
+        search_space_digest: SearchSpaceDigest,
+        candidate_metadata: list[list[TCandidateMetadata]] | None = None,
+        state_dict: Mapping[str, Tensor] | None = None,
+        refit: bool = True,
+        repeat_model_selection_if_dataset_changed: bool = True,
+    ) -> None:
+        self._training_data = list(datasets)
+        self._outcomes = [dataset.outcome_names[0] for dataset in datasets]
+        self._last_search_space_digest = self._digest = search_space_digest
+        self._metadata = candidate_metadata or [[] for _ in datasets]
+        for name in ("_runs", "members", "_stock_model", "_held_out"):
+            vars(self).pop(name, None)
+
+    @cached_property
+    def _runs(self) -> list[_Runs]:
+        given = zip(self.training_data, self._metadata, strict=True)
+        return [_read_runs(dataset, metadata, self._noisy) for dataset, metadata in given]
+
+    @cached_property
+    def members(self) -> list[Model]:
+        """The fitted model of each metric, started from that metric's last one."""
+        layout = (tuple(self._digest.feature_names), tuple(self._digest.categorical_features))
+        fitted = {}
+        for name, runs in zip(self.outcomes, self._runs, strict=True):
+            key = (name, runs.Yvar is None, *layout)
+            fitted[key] = self._fit_one(runs, self._fitted.get(key))
+        self._fitted = fitted
+        return list(fitted.values())
+
+    def _fit_one(self, runs: _Runs, warm_start: Model | None) -> Model:
+        return fit_gp(
+            runs.X,
+            runs.Y,
+            runs.X.new_tensor(self._digest.bounds).T,
+            noisy=self._noisy,
+            Yvar=runs.Yvar,
+            cat_dims=self._digest.categorical_features or None,
+            warm_start=warm_start,
+            seed=self._seed,
+        )
+
+    @property
+    def model(self) -> Model:
+        return self._stock_model
+
+    @cached_property
+    def _stock_model(self) -> Model:
+        """The latent posterior in stock BoTorch classes where possible, for Ax's analyses."""
+        latent = [_latent(member) for member in self.members]
+        if len(latent) == 1:
+            return latent[0]
+        return ModelListGP(*latent) if all(map(_is_exact, latent)) else ModelList(*latent)
+
+    def predict(self, X: Tensor, use_posterior_predictive: bool = False) -> tuple[Tensor, Tensor]:
+        mean, variance = marginal_moments(ModelList(*self.members), X)
+        return self._as_prediction(X, mean, variance, use_posterior_predictive)
+
+    def predict_left_out(self, X: Tensor, use_posterior_predictive: bool) -> tuple[Tensor, Tensor]:
+        """As `predict`, but a training design is predicted without its own runs."""
+        columns = []
+        for member, (designs, *moments) in zip(self.members, self._held_out, strict=True):
+            distance, index = nearest(_unit(X, self._digest), _unit(designs, self._digest))
+            if (distance < 1e-9).all():
+                columns.append([moment[index] for moment in moments])
+            else:  # this metric was not measured there
+                columns.append(list(marginal_moments(member, X)))
+        mean, variance = (torch.cat(parts, -1) for parts in zip(*columns, strict=True))
+        return self._as_prediction(X, mean, variance, use_posterior_predictive)
+
+    def _as_prediction(
+        self, X: Tensor, mean: Tensor, variance: Tensor, with_noise: bool
+    ) -> tuple[Tensor, Tensor]:
+        if with_noise:
+            variance = variance + torch.cat([_noise(member, X) for member in self.members], -1)
+        return mean.cpu(), torch.diag_embed(variance.clamp_min(0)).cpu()
+
+    @cached_property
+    def _held_out(self) -> list[tuple[Tensor, Tensor, Tensor]]:
+        """Per metric: designs (`n x d`), and their held-out means and variances (`n x 1`)."""
+        return list(map(self._hold_out, self.members, self._runs))
+
+    @torch.no_grad()
+    def _hold_out(self, member: Model, runs: _Runs) -> tuple[Tensor, Tensor, Tensor]:
+        latent = _latent(member)
+        if _is_exact(latent):
+            posterior = loo_cv(latent.eval(), observation_noise=False).posterior
+            ((designs, _),) = training_runs(latent, runs.X.shape[1], "X")
+            return designs, posterior.mean.reshape(-1, 1), posterior.variance.reshape(-1, 1)
+        designs, index = runs.X.unique(dim=0, return_inverse=True)
+        mean, variance = designs.new_empty(2, len(designs), 1)
+        for fold in range(_FOLDS):
+            with torch.enable_grad():
+                model = self._fit_one(runs.rows(index % _FOLDS != fold), member)
+            held = slice(fold, None, _FOLDS)
+            mean[held], variance[held] = marginal_moments(model, designs[held])
+        return designs, mean, variance
+
+
+def _read_runs(
+    dataset: SupervisedDataset, metadata: Sequence[TCandidateMetadata], noisy: bool
+) -> _Runs:
+    (name,), X, Y, Yvar = dataset.outcome_names, dataset.X, dataset.Y, dataset.Yvar
+    if not Y.isfinite().all():
+        row = int((~Y.isfinite()).nonzero()[0, 0])
+        raise ValueError(
+            f"Metric {name!r} is {Y[row].item()} in trial {int(dataset.group_indices[row])}. "
+            "Attach a finite value to that trial."
+        )
+    if Yvar is not None and not noisy and not Yvar.any():
+        Yvar = None  # a SEM of 0 says that the metric is deterministic
+    if Yvar is None or not metadata:
+        return _Runs(X, Y, Yvar)
+    # A batch arm's SEM is that of its mean. Spread over its runs, it gives the same posterior
+    # and the right noise for one more run.
+    counts = torch.tensor([(entry or {}).get(RUNS_KEY, 1) for entry in metadata], device=X.device)
+    return _Runs(X, Y, Yvar * counts[:, None]).rows(torch.repeat_interleave(counts))
+
+
+def _latent(member: Any) -> Any:
+    return member.latent_models[0] if hasattr(member, "latent_models") else member
+
+
+def _is_exact(model: Model) -> bool:
+    return isinstance(model, SingleTaskGP)
+
+
+def _unit(X: Tensor, digest: SearchSpaceDigest) -> Tensor:
+    lower, upper = X.new_tensor(digest.bounds).T
+    return (X - lower) / (upper - lower)
+
+
+@torch.no_grad()
+def _noise(member: Any, X: Tensor) -> Tensor:
+    if hasattr(member, "noise_variance"):
+        return member.noise_variance(X)
+    noisy, latent = (member.posterior(X[:1], observation_noise=flag) for flag in (True, False))
+    return (noisy.variance - latent.variance).expand(len(X), 1)
