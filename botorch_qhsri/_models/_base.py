@@ -32,6 +32,7 @@ class LazyPosterior(GPyTorchPosterior):
     def __init__(self, predictions: list[Prediction], noise: Tensor | None) -> None:
         self._predictions, self._noise = predictions, noise
         self._is_mt = len(predictions) > 1
+        self._device, self._dtype = predictions[0][0].device, predictions[0][0].dtype
 
     @property
     def mean(self) -> Tensor:

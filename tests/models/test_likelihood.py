@@ -1,0 +1,89 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from scipy.optimize import minimize
+from scipy.stats import chi2, multivariate_normal, norm
+
+from botorch_qhsri._models._blocks import partition
+from botorch_qhsri._models._likelihood import Likelihood, Observations, Prior, residuals
+from tests.models.helpers import uniform, wave
+
+PRIOR = Prior(lengthscale=(0.2, 1.0), variance=(1.0, 1.0), noise_factor=(1.0, 2.0))
+THETA = np.log([0.4, 0.7, 1.1, 1.3, 0.8])
+kernels = pytest.mark.parametrize("kernel", ["rbf", "matern52"])
+
+
+def observations(n=41):
+    U = uniform(n, 3)
+    U[:, 1] = (3 * U[:, 1]).floor()
+    y = wave(U)[:, 0] + 0.2 * torch.randn(n)
+    return Observations(U, y, 0.01 * uniform(n, 1)[:, 0], 0.05 * uniform(n, 1)[:, 0], 12.0, 9.0)
+
+
+def in_two_blocks(data, cat_dims=()):
+    blocks = torch.tensor([*range(41), -1]).reshape(2, 21)
+    return Likelihood(data.take(blocks), PRIOR, cat_dims, 1e-9)
+
+
+@kernels
+@pytest.mark.parametrize("cat_dims", [(), (1,)])
+def test_loss_is_the_log_density_under_gpytorchs_kernel(kernel, cat_dims):
+    data = observations()
+    likelihood = in_two_blocks(data, cat_dims)
+
+    def gap(theta):
+        point = likelihood.evaluate(kernel, theta)
+        prior = likelihood._hyperparameters(kernel, theta, point.mean)
+        K = prior.covar_module(data.U)(data.U).to_dense().detach()
+        K += torch.diag(data.fixed + prior.noise_factor * data.scaled)
+        density = sum(
+            multivariate_normal(cov=K[part, part]).logpdf(data.y[part] - point.mean)
+            for part in (slice(21), slice(21, None))
+        )
+        density += chi2(12, scale=prior.noise_factor).logpdf(9) + norm(0, 2).logpdf(point.mean)
+        density += norm(np.log([0.2 * 3**0.5] * 3 + [1, 1]), [1, 1, 1, 1, 2]).logpdf(theta).sum()
+        return point.loss + density
+
+    assert gap(THETA) == pytest.approx(gap(THETA[::-1] - 0.5), abs=1e-4)
+
+
+@kernels
+@pytest.mark.parametrize("cat_dims", [(), (1,)])
+def test_gradient_matches_finite_differences(kernel, cat_dims):
+    likelihood = in_two_blocks(observations(), cat_dims)
+    gradient, curvature = likelihood.derivatives(likelihood.evaluate(kernel, THETA))
+    up, down = (
+        np.array([likelihood.evaluate(kernel, THETA + step).loss for step in size * np.eye(5)])
+        for size in (1e-5, -1e-5)
+    )
+    assert gradient == pytest.approx((up - down) / 2e-5, abs=1e-5)
+    assert np.linalg.eigvalsh(curvature).min() > 0
+
+
+@kernels
+def test_optimum_is_as_good_as_lbfgs_finds(kernel):
+    likelihood = in_two_blocks(observations())
+    _, loss = likelihood.minimise([likelihood.at_centre(kernel)])
+    reference = minimize(
+        lambda theta: likelihood.evaluate(kernel, theta).loss, likelihood.centre, method="L-BFGS-B"
+    )
+    assert loss == pytest.approx(reference.fun, abs=0.05)
+
+
+def test_a_matrix_that_cannot_be_factorised_is_reported():
+    data = observations()
+    likelihood = in_two_blocks(replace(data, fixed=data.fixed - 10))
+    with pytest.raises(torch.linalg.LinAlgError, match="not positive definite"):
+        likelihood.minimise([likelihood.at_centre("rbf")])
+
+
+def test_residuals_agree_with_the_smoother_matrix():
+    data = observations()
+    prior = replace(in_two_blocks(data).at_centre("matern52"), mean=0.3, noise_factor=2.0)
+    K = prior.covariance(data.U, data.U)
+    smoother = K @ torch.linalg.inv(K + torch.diag(data.fixed + 2 * data.scaled))
+    residual, freedom = residuals(data, partition(data.U), prior, 0.0)
+    torch.testing.assert_close(residual, data.y - 0.3 - smoother @ (data.y - 0.3))
+    torch.testing.assert_close(freedom, 1 - smoother.diagonal())

@@ -1,0 +1,92 @@
+import pytest
+import torch
+from torch.testing import assert_close
+
+from botorch_qhsri._models import LocalGP, ReplicatedGP, _local, fit_gp
+from tests.models.helpers import noisy_runs, reference_posterior, rms, uniform, unit_bounds, wave
+
+
+@pytest.fixture
+def model():
+    return LocalGP(*noisy_runs(80), bounds=unit_bounds(2), num_neighbors=6)
+
+
+@pytest.mark.parametrize("noisy", [False, True])
+def test_with_all_neighbours_it_is_the_exact_gp(noisy, device):
+    X, Y = noisy_runs(50, 3, device=device)
+    X[:, 1] = (3 * X[:, 1]).floor()
+    options = {"bounds": unit_bounds(3, device), "noisy": noisy, "cat_dims": [1]}
+    points = torch.cat([X[:4], X[4:8] * X.new_tensor([0.9, 1, 0.8])]).reshape(2, 4, 3)
+    local = LocalGP(X, Y, num_neighbors=50, **options).posterior(points)
+    exact = fit_gp(X, Y, **options).posterior(points)
+    assert_close(local.mean, exact.mean, atol=1e-8, rtol=0)
+    covariances = (posterior.distribution.covariance_matrix for posterior in (local, exact))
+    assert_close(*covariances, atol=1e-8, rtol=0)
+
+
+def test_each_prediction_is_a_gp_on_the_runs_of_the_nearest_designs():
+    X, Y = noisy_runs(80)
+    model, points = LocalGP(X, Y, bounds=unit_bounds(2), num_neighbors=6), uniform(5, 2)
+    lengthscale = X.new_tensor(model._fitted_priors[0].lengthscale)
+    for point, mean, variance in zip(points, *model.marginal_moments(points), strict=True):
+        distance = ((X - point) / lengthscale).norm(dim=-1)
+        near = distance <= distance.unique()[5]
+        data = X[near], Y[near, 0], model.noise_variance(X[near])[:, 0]
+        expected = reference_posterior(model, *data, point[None])
+        assert_close((mean, variance[None]), expected, atol=1e-8, rtol=0)
+
+
+def test_joint_covariance_is_that_of_the_prediction_errors(model, monkeypatch):
+    monkeypatch.setattr(_local, "_CPU_ELEMENTS", 2000)
+    local, points = model._latent[0], 0.3 * uniform(9, 2)
+    _, _, weights, index = local.predict(points)
+    errors = torch.cat([torch.eye(9), weights.new_zeros(9, 80).scatter(1, index, -weights)], 1)
+    everywhere = torch.cat([points, local.U])
+    joint = local.prior.covariance(everywhere, everywhere)
+    joint[9:, 9:] += torch.diag(local.variance)
+    posterior = model.posterior(points)
+    covariance = posterior.distribution.covariance_matrix
+    assert_close(covariance, local.scale**2 * errors @ joint @ errors.T)
+    assert_close(covariance.diagonal(), posterior.variance[:, 0])
+
+
+def test_a_prediction_does_not_depend_on_the_other_points_even_on_a_grid():
+    side = torch.linspace(0, 1, 9, dtype=torch.float64)
+    X = torch.cartesian_prod(side, side, side[::2])
+    model = LocalGP(X, wave(X) + 0.3 * torch.randn(len(X), 1), num_neighbors=4)
+    together = torch.cat(model.marginal_moments(X), -1)
+    apart = torch.cat([torch.cat(model.marginal_moments(part), -1) for part in X.split(50)])
+    assert_close(together, apart)
+
+
+def test_moments_and_noise_are_differentiable(model):
+    points = torch.cat([uniform(3, 2), model.designs[:1]]).requires_grad_()
+    assert torch.autograd.gradcheck(model.marginal_moments, points, atol=1e-4)
+    assert torch.autograd.gradcheck(model.noise_variance, points, atol=1e-4)
+
+
+def test_far_from_the_data_the_variance_is_the_priors(model):
+    _, variance = model.marginal_moments(uniform(2, 2) + 100)
+    assert_close(variance, model.prior_variance.expand(2, 1))
+
+
+def test_no_points_give_empty_results(model):
+    results = (*model.marginal_moments(uniform(0, 2)), model.noise_variance(uniform(0, 2)))
+    assert [result.shape for result in results] == [(0, 1)] * 3
+
+
+def test_fit_gp_turns_local_above_3000_designs():
+    X, Y = noisy_runs(3001, 3, (1, 4))
+    model, points = fit_gp(X, Y, unit_bounds(3), noisy=True), uniform(500, 3)
+    assert type(model) is LocalGP
+    mean, variance = model.marginal_moments(points)
+    assert rms(mean - wave(points)) < 0.07  # a run's noise is 0.33
+    assert ((mean - wave(points)).abs() < 1.96 * variance.sqrt()).double().mean() > 0.9
+
+
+def test_the_switch_counts_designs_not_runs():
+    X, Y = noisy_runs(10, runs=(5, 5))
+    kinds = [type(fit_gp(X, Y, unit_bounds(2), True, max_exact_designs=n)) for n in (9, 10)]
+    assert kinds == [LocalGP, ReplicatedGP]
+    with pytest.raises(ValueError, match="num_neighbors=0"):
+        LocalGP(X, Y, num_neighbors=0)
