@@ -1,0 +1,8 @@
+"""`python -m botorch_qhsri` is the `qhsri` command."""
+
+import sys
+
+from botorch_qhsri._cli import main
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,8 @@
+"""Whole campaigns: ask and tell, the journal, and runs on an executor."""
+
+from botorch_qhsri._campaign.journal import JournalError
+from botorch_qhsri._campaign.optimizer import Optimizer
+from botorch_qhsri._campaign.results import History
+from botorch_qhsri._campaign.runner import EvaluationError
+
+__all__ = ["EvaluationError", "History", "JournalError", "Optimizer"]

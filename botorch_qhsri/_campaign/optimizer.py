@@ -1,0 +1,330 @@
+"""The ask-and-tell optimizer."""
+
+import os
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Executor
+from pathlib import Path
+from typing import Any, Self
+
+import torch
+from botorch.acquisition.objective import PosteriorTransform
+from torch import Tensor
+
+from botorch_qhsri._campaign.domain import Domain
+from botorch_qhsri._campaign.goal import Goal, OutcomeConstraints
+from botorch_qhsri._campaign.header import resumed_seed, stored_arguments
+from botorch_qhsri._campaign.journal import JournalError, JournalWriter, read_journal
+from botorch_qhsri._campaign.ledger import Design, Ledger
+from botorch_qhsri._campaign.planner import Planner
+from botorch_qhsri._campaign.results import Results, read_results
+from botorch_qhsri._campaign.runner import Job, Run
+from botorch_qhsri._campaign.strategy import make_strategy
+from botorch_qhsri._checks import TooFewDesignsError, as_count, as_flag, show
+from botorch_qhsri._options import QHSRIOptions
+
+
+class Optimizer(Results):
+    """Bayesian optimisation by `ask` and `tell`, or by `run`, with batches of any size.
+
+    The first designs fill the space. After that a model from `fit_gp` is refitted whenever
+    there are new results, and designs come from its qHSRI portfolio. Results may come back
+    in any order and grouping. Tensors have the dtype and device of `bounds`.
+
+    Each evaluation has `m` outputs: `num_objectives`, plus one for each outcome constraint.
+
+    Args:
+        bounds: `2 x d` lower and upper bounds.
+        num_objectives: outputs that are not constrained.
+        noisy: whether two runs of one design can differ.
+        maximize: one flag, or one for each objective.
+        journal: a file in which every step is stored. If it exists, the campaign resumes.
+        seed: fixes all random choices. None takes the journal's, or follows `torch.manual_seed`.
+        name: what is being optimised. A journal that has another name is refused.
+        num_initial: designs to evaluate before the first model. The default is `5 * d`, and
+            `max(50, d + 1)` at most.
+        initial_replicates: runs of each initial design. The default is 5 when replicating.
+        kernel: as in `fit_gp`.
+        replicate: whether designs may repeat. The default is `noisy`.
+        min_replicates: runs that a design gets once it is chosen.
+        max_replicates: runs of one design over the whole campaign: an int, or one for each row
+            of `choices`.
+        allow_fewer: let `ask` return fewer designs when a finite space runs out.
+        choices: `N x d` designs to choose from, in place of the whole box.
+        X_avoid: `a x d` designs never to propose.
+        outcome_constraints: `{output index: (lower, upper)}`; either limit may be None.
+        posterior_transform: turns the outputs into the objective. The weights of a
+            `ScalarizedPosteriorTransform` set `m`.
+        ref_point: with several objectives, the worst values of interest, with your own signs.
+        inequality_constraints, equality_constraints, nonlinear_inequality_constraints,
+        fixed_features, post_processing_func, discrete_dims, cat_dims, options:
+            as in `optimize_qhsri`.
+
+    Example:
+        >>> opt = Optimizer([[0.0], [1.0]], maximize=False, seed=0)
+        >>> for _ in range(3):
+        ...     X = opt.ask(5)
+        ...     opt.tell(X, (X - 0.3) ** 2)
+        >>> X_best, Y_best = opt.best()
+        >>> round(X_best.item(), 1)
+        0.3
+    """
+
+    def __init__(
+        self,
+        bounds: Tensor | Sequence[Sequence[float]],
+        num_objectives: int = 1,
+        noisy: bool = False,
+        maximize: bool | Sequence[bool] = True,
+        journal: str | os.PathLike[str] | None = None,
+        seed: int | None = None,
+        *,
+        name: str | None = None,
+        num_initial: int | None = None,
+        initial_replicates: int | None = None,
+        kernel: str = "auto",
+        replicate: bool | None = None,
+        min_replicates: int = 1,
+        max_replicates: int | Sequence[int] | Tensor | None = None,
+        allow_fewer: bool = False,
+        choices: Tensor | None = None,
+        X_avoid: Tensor | None = None,
+        outcome_constraints: OutcomeConstraints | None = None,
+        posterior_transform: PosteriorTransform | None = None,
+        ref_point: Tensor | Sequence[float] | None = None,
+        inequality_constraints: Sequence[tuple[Tensor, Tensor, float]] | None = None,
+        equality_constraints: Sequence[tuple[Tensor, Tensor, float]] | None = None,
+        nonlinear_inequality_constraints: Sequence[tuple[Callable, bool]] | None = None,
+        fixed_features: Mapping[int, float] | None = None,
+        post_processing_func: Callable[[Tensor], Tensor] | None = None,
+        discrete_dims: Mapping[int, Sequence[float]] | None = None,
+        cat_dims: Mapping[int, Sequence[float]] | None = None,
+        options: QHSRIOptions | None = None,
+    ) -> None:
+        rules = {
+            "inequality_constraints": inequality_constraints,
+            "equality_constraints": equality_constraints,
+            "nonlinear_inequality_constraints": nonlinear_inequality_constraints,
+            "fixed_features": fixed_features,
+            "post_processing_func": post_processing_func,
+            "discrete_dims": discrete_dims,
+            "cat_dims": cat_dims,
+        }
+        domain = Domain(bounds, rules, choices, X_avoid, max_replicates)
+        goal = Goal(
+            domain.bounds,
+            num_objectives,
+            maximize,
+            outcome_constraints,
+            posterior_transform,
+            ref_point,
+        )
+        strategy = make_strategy(
+            domain,
+            noisy,
+            replicate,
+            min_replicates,
+            num_initial,
+            initial_replicates,
+            kernel,
+            options,
+        )
+        if not isinstance(name, str | None):
+            raise TypeError(f"name must be a string, got name={show(name)}.")
+        self.name = name
+        self._allow_fewer = as_flag("allow_fewer", allow_fewer)
+        self._read_from: Path | None = None
+        self._is_running = False
+        self._ledger = Ledger(domain.bounds.double().cpu().numpy(), goal.num_outputs)
+        if seed is None:
+            own_seed = int(torch.randint(2**53, (), device="cpu"))
+        else:
+            own_seed = as_count("seed", seed, minimum=0)
+        self._planner = Planner(domain, goal, strategy, own_seed)
+        if journal is not None:
+            self._open(_as_path("journal", journal), keep_seed=seed is not None)
+
+    @classmethod
+    def read(cls, journal: str | os.PathLike[str]) -> Self:
+        """The campaign in `journal` as it stands, on the CPU, to look at but not to continue.
+
+        The file is neither locked nor changed, so its campaign may still be running.
+        """
+        contents = read_journal(_as_path("journal", journal))
+        arguments = stored_arguments(contents)
+        try:
+            optimizer = cls(**arguments)
+        except (TypeError, ValueError) as error:
+            raise contents.damage(contents.records[0][0], str(error).rstrip(".")) from error
+        optimizer._ledger.replay(contents)
+        optimizer._read_from = contents.path
+        transform = contents.records[0][1]["problem"]["posterior_transform"]
+        optimizer._missing_transform = transform if isinstance(transform, str) else None
+        return optimizer
+
+    def ask(self, q: int = 1) -> Tensor:
+        """`q x d` designs to evaluate, which are pending until they are told or abandoned.
+
+        With no new results since the last call, this extends the same portfolio: there is
+        no new fit and no new search.
+        """
+        q = as_count("q", q)
+        self._check_idle("ask")
+        designs = self._ask(q, self._allow_fewer)
+        return self._planner.domain.bounds.new_tensor(designs).reshape(-1, self._planner.domain.d)
+
+    def tell(self, X: Any, Y: Any) -> None:
+        """Record results. With a journal they are on disk when this returns.
+
+        Args:
+            X: `n x d` designs, or one design (`d`), as a tensor, an array or lists. They need
+                not have been asked for.
+            Y: `n x m` outputs; with one output also `n`, and for one design also `m`. A row
+                with NaN, None or an infinity is a failed evaluation.
+        """
+        self._check_idle("tell")
+        designs, outcomes = read_results(X, Y, self._planner.domain, self._planner.goal)
+        self._ledger.tell(self._ledger.identify(designs), outcomes)
+
+    def abandon(self, X: Any) -> None:
+        """Forget pending evaluations (`n x d`) that will never be told. They cost no budget."""
+        self._check_idle("abandon")
+        ledger = self._ledger
+        designs = ledger.identify(self._planner.domain.read("X", X).double().cpu().numpy())
+        for design, count in Counter(designs).items():
+            if count > ledger.pending[design]:
+                raise ValueError(
+                    f"X has {count} of the design {list(design)}, but {ledger.pending[design]} "
+                    "are pending."
+                )
+        ledger.abandon(designs)
+
+    def run(
+        self,
+        f: Callable[..., Any],
+        budget: int,
+        q: int,
+        executor: Executor | None = None,
+        *,
+        synchronous: bool = False,
+        time_limit: float | None = None,
+        callback: Callable[[Self], bool | None] | None = None,
+        pass_seed: bool = False,
+        progress: bool = True,
+    ) -> None:
+        """Evaluate `f` until `budget` evaluations have finished, pending designs first.
+
+        An evaluation that raises, returns NaN or loses its worker is recorded as failed.
+        After Ctrl-C, finished results are kept, the rest stay pending, and the
+        KeyboardInterrupt is passed on.
+
+        Args:
+            f: takes one design (a tensor of shape `d`) and returns a float, or `m` floats.
+            budget: finished evaluations to reach. Earlier and failed ones count.
+            q: evaluations in flight, or the size of a batch.
+            executor: any `concurrent.futures.Executor`, such as Dask's `client.get_executor()`.
+                Free workers are refilled while the model refits. None evaluates batch after
+                batch in this thread.
+            synchronous: wait for each whole batch, which makes a run reproducible from its seed.
+            time_limit: seconds after which no evaluation starts. Running ones are waited for.
+            callback: called with this optimizer after each batch or group of results. It may
+                return True to stop the run, as the time limit does.
+            pass_seed: call `f(x, seed=...)`, with a new 32-bit seed for each evaluation.
+            progress: show a progress bar.
+
+        Raises:
+            EvaluationError: if every evaluation fails, or the executor breaks.
+
+        Example:
+            >>> opt = Optimizer([[-1.0], [1.0]], seed=0)
+            >>> opt.run(lambda x: -x.square().sum(), budget=10, q=5, progress=False)
+            >>> opt.Y.shape
+            torch.Size([10, 1])
+        """
+        self._check_idle("run")
+        budget, q = as_count("budget", budget), as_count("q", q)
+        job = Job(f, budget, q, executor, synchronous, time_limit, pass_seed, progress)
+        if callback is not None and not callable(callback):
+            raise TypeError(f"callback must be callable, got callback={show(callback)}.")
+        self._is_running = True
+        try:
+            Run(
+                job,
+                self._ledger,
+                self._planner,
+                ask=lambda count: self._ask(count, allow_fewer=True),
+                should_stop=lambda: callback is not None and bool(callback(self)),
+            ).go()
+        finally:
+            self._is_running = False
+
+    def close(self) -> None:
+        """Release the journal, so that another optimizer can open it. Results stay readable."""
+        if self._ledger.journal is not None:
+            self._ledger.journal.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def _open(self, path: Path, keep_seed: bool) -> None:
+        planner = self._planner
+        problem = {
+            "name": self.name,
+            "noisy": self.noisy,
+            **planner.goal.describe(),
+            **planner.domain.describe(),
+        }
+        writer = JournalWriter(path)
+        try:
+            contents = writer.read()
+            if contents.records:
+                seed = resumed_seed(contents, problem)
+                planner.seed = planner.seed if keep_seed else seed
+                self._ledger.replay(contents)
+            writer.resume(contents, {"seed": planner.seed, "problem": problem})
+        except BaseException:
+            writer.close()
+            raise
+        self._ledger.journal = writer
+
+    def _check_idle(self, method: str) -> None:
+        if self._read_from is not None:
+            raise JournalError(
+                f"{method} is not possible on the copy that Optimizer.read gives. To continue "
+                f"the campaign, pass journal={str(self._read_from)!r} to Optimizer."
+            )
+        if self._is_running:
+            raise RuntimeError(f"{method} cannot be called while run is under way.")
+
+    def _ask(self, q: int, allow_fewer: bool) -> list[Design]:
+        ledger, planner = self._ledger, self._planner
+        designs: list[Design] = []
+        taken: Counter[Design] = Counter()
+        try:
+            if planner.plan is not None and planner.plan.revision == ledger.revision:
+                designs += planner.plan.take(q, ledger.runs, taken)
+            state = ledger.snapshot() if len(designs) < q else None
+            factor = 1  # grows while designs are being passed over
+            while state and len(designs) < q and planner.replan(state, factor * (q - len(designs))):
+                assert planner.plan is not None
+                designs += planner.plan.take(q - len(designs), ledger.runs, taken)
+                factor = min(2 * factor, 64)
+            if len(designs) < q and not allow_fewer:
+                raise TooFewDesignsError(
+                    f"q={q} evaluations were asked for, but the search space has only "
+                    f"{len(designs)} left. Ask for fewer, or set allow_fewer=True."
+                )
+            ledger.ask(designs)
+        except BaseException:
+            planner.forget()
+            raise
+        return designs
+
+
+def _as_path(name: str, value: Any) -> Path:
+    if not isinstance(value, str | os.PathLike):
+        raise TypeError(f"{name} must be a path, got {name}={show(value)}.")
+    return Path(value).expanduser()

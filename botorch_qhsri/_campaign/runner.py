@@ -1,0 +1,331 @@
+"""Running a function to a budget: here, in batches on an executor, or asynchronously."""
+
+import math
+import statistics
+import time
+import warnings
+from collections import Counter, deque
+from collections.abc import Callable
+from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor
+from dataclasses import dataclass
+from queue import Empty, SimpleQueue
+from typing import Any
+
+from botorch_qhsri._campaign.evaluation import Result, Task, describe, evaluate, evaluate_here
+from botorch_qhsri._campaign.ledger import Design, Ledger, uninterrupted
+from botorch_qhsri._campaign.planner import Planner
+from botorch_qhsri._campaign.progress import Progress
+from botorch_qhsri._checks import as_flag, as_number, show
+
+_POLL_SECONDS = 0.2  # a blocking wait cannot be interrupted on every platform
+_FIRST_DESIGNS, _FIRST_RUNS = 20, 60  # when either many first starts have failed, all will
+_STREAK, _STREAK_BATCHES = 100, 5  # failures in a row that end a campaign which once worked
+_MAX_BATCHES_AHEAD = 4  # what one plan may supply while the next is being made
+_MIN_PLANS = 8  # and it supplies no more than this fraction of the budget
+_QUICK_SECONDS = 0.1  # evaluations this short wait for each refit: idling costs less than lag
+
+
+class EvaluationError(RuntimeError):
+    """A run stopped because its evaluations keep failing, or its executor broke."""
+
+
+@dataclass(frozen=True)
+class Job:
+    """The arguments of `Optimizer.run`."""
+
+    f: Callable[..., Any]
+    budget: int
+    q: int
+    executor: Executor | None
+    synchronous: bool
+    time_limit: float | None
+    pass_seed: bool
+    progress: bool
+
+    def __post_init__(self) -> None:
+        if not callable(self.f):
+            raise TypeError(f"f must be callable, got f={show(self.f)}.")
+        if hasattr(self.executor, "get_executor"):
+            raise TypeError("executor is a Dask client. Pass client.get_executor() instead.")
+        if self.executor is not None and not hasattr(self.executor, "submit"):
+            raise TypeError(
+                f"executor must be a concurrent.futures.Executor, got {show(self.executor)}."
+            )
+        if self.time_limit is not None and as_number("time_limit", self.time_limit) < 0:
+            raise ValueError(f"time_limit must be seconds, got time_limit={self.time_limit!r}.")
+        for name in ("synchronous", "pass_seed", "progress"):
+            as_flag(name, getattr(self, name))
+
+
+class Run:
+    """One call of `Optimizer.run`. Only the calling thread touches the ledger."""
+
+    def __init__(
+        self,
+        job: Job,
+        ledger: Ledger,
+        planner: Planner,
+        ask: Callable[[int], list[Design]],
+        should_stop: Callable[[], bool],
+    ) -> None:
+        self._should_stop = should_stop
+        self._job, self._ledger, self._planner, self._ask = job, ledger, planner, ask
+        self._deadline = time.monotonic() + (math.inf if job.time_limit is None else job.time_limit)
+        self._stopped = self._exhausted = False
+        self._backlog = deque(ledger.pending.elements())
+        self._flying: dict[Future, tuple[int, Design]] = {}
+        self._events: SimpleQueue[Future] = SimpleQueue()
+        self._seconds: deque[float] = deque(maxlen=32)
+        self._started = 0
+        self._arrivals: list[int] = []  # each result's place among the starts
+        self._early: dict[int, Design] = {}  # failures among the first starts
+        self._streak = 0
+
+    def go(self) -> None:
+        """Evaluate until the budget is spent, or something says stop."""
+        ledger, planner, job = self._ledger, self._planner, self._job
+        self._progress = Progress(
+            ledger, planner.domain, planner.goal, planner.strategy.noisy, job.budget, job.progress
+        )
+        try:
+            if job.executor is None or job.synchronous:
+                self._in_batches(job.executor)
+            else:
+                self._asynchronously(job.executor)
+        except BaseException:
+            self._salvage()
+            raise
+        finally:
+            self._progress.close()
+        if self._streak and ledger.failures == ledger.finished:
+            raise self._give_up()
+        if self._exhausted:
+            warnings.warn(
+                f"The run ended after {ledger.finished} of {job.budget} evaluations, because no "
+                "design is left to propose.",
+                stacklevel=3,
+            )
+
+    def _in_batches(self, executor: Executor | None) -> None:
+        while (room := self._room()) and (designs := self._from_backlog(room) or self._ask(room)):
+            first = len(self._arrivals)
+            if executor is None:
+                for design, task in self._tasks(designs):
+                    if self._is_over():
+                        break
+                    self._started += 1
+                    self._record([(self._started - 1, design, evaluate_here(task))])
+                    self._check_failures()
+            else:
+                self._submit(executor, designs)
+                while self._flying:
+                    self._collect(executor)
+                self._sort_since(first)
+            self._stopped |= self._should_stop()
+        self._exhausted = room > 0
+
+    def _asynchronously(self, executor: Executor) -> None:
+        ledger, planner, q = self._ledger, self._planner, self._job.q
+        allowance = min(max(self._job.budget // _MIN_PLANS, q), _MAX_BATCHES_AHEAD * q)
+        refit: Future | None = None
+        planned = spent = -1  # revisions: the last one planned for, and one that had no designs
+        started_then = 0
+        planner.forget()
+        with ThreadPoolExecutor(1, thread_name_prefix="qhsri-refit") as background:
+            try:
+                while self._flying or self._room():
+                    if refit is not None and refit.done():
+                        spent, refit = (spent if refit.result() else planned), None
+                    self._submit(executor, self._from_backlog(self._room()))
+                    if planner.plan is not None:
+                        designs = planner.plan.take(self._room(), ledger.runs, Counter())
+                        ledger.ask(designs)
+                        self._submit(executor, designs)
+                    if refit is None and spent != ledger.revision and self._wants_plan(planned):
+                        # Enough to outlast the next refit, going by what the last one used.
+                        used, started_then = self._started - started_then, self._started
+                        size = q if self._is_quick() else min(max(2 * used, q), allowance)
+                        planned = ledger.revision
+                        refit = background.submit(planner.replan, ledger.snapshot(), size)
+                        refit.add_done_callback(self._events.put)
+                    if refit is None and not self._flying:
+                        self._exhausted = self._room() > 0
+                        break
+                    if self._collect(executor):
+                        self._stopped |= self._should_stop()
+            except BaseException:
+                self._salvage()  # before the wait for the refit
+                raise
+        if refit is not None:
+            refit.result()
+
+    def _wants_plan(self, planned: int) -> bool:
+        if self._is_over() or self._ledger.finished + len(self._flying) >= self._job.budget:
+            return False
+        if self._room():
+            return True
+        return planned != self._ledger.revision and not self._is_quick()
+
+    def _is_quick(self) -> bool:
+        return bool(self._seconds) and statistics.fmean(self._seconds) < _QUICK_SECONDS
+
+    def _is_over(self) -> bool:
+        return self._stopped or time.monotonic() >= self._deadline
+
+    def _room(self) -> int:
+        """How many more evaluations may start now."""
+        left = min(self._job.q, self._job.budget - self._ledger.finished) - len(self._flying)
+        return 0 if self._is_over() else max(left, 0)
+
+    def _from_backlog(self, count: int) -> list[Design]:
+        """Designs that were pending when the run began."""
+        return [self._backlog.popleft() for _ in range(min(count, len(self._backlog)))]
+
+    def _tasks(self, designs: list[Design]) -> list[tuple[Design, Task]]:
+        job, like = self._job, self._planner.domain.bounds
+        seeds = self._planner.evaluation_seeds(self._ledger.position, len(designs))
+        return [
+            (design, Task(job.f, design, like, seed, job.pass_seed))
+            for design, seed in zip(designs, seeds, strict=True)
+        ]
+
+    def _submit(self, executor: Executor, designs: list[Design]) -> None:
+        for design, task in self._tasks(designs) if designs else ():
+            try:
+                future = executor.submit(evaluate, task)
+            except BrokenExecutor as error:
+                raise self._broken(executor, error) from error
+            self._flying[future] = self._started, design
+            self._started += 1
+            future.add_done_callback(self._events.put)
+
+    def _collect(self, executor: Executor) -> bool:
+        """Wait briefly, and record what has finished. Returns whether anything had."""
+        # Dask's futures all count as queued, even while they run, so they are waited for.
+        if self._is_over() and not type(executor).__module__.startswith("distributed."):
+            for future in [future for future in self._flying if future.cancel()]:
+                del self._flying[future]
+        try:
+            events = [self._events.get(timeout=_POLL_SECONDS)]
+        except Empty:
+            return False
+        events += [self._events.get() for _ in range(self._events.qsize())]
+        done = [future for future in events if future in self._flying]
+        for future in done:
+            error = None if future.cancelled() else future.exception()
+            if isinstance(error, KeyboardInterrupt):
+                raise error
+            if isinstance(error, BrokenExecutor):
+                raise self._broken(executor, error) from error
+        self._land({future: _result_of(future) for future in done})
+        self._check_failures()
+        return bool(done)
+
+    def _land(self, results: dict[Future, Result]) -> None:
+        with uninterrupted():
+            self._record(
+                [(*self._flying.pop(future), result) for future, result in results.items()]
+            )
+
+    def _record(self, finished: list[tuple[int, Design, Result]]) -> None:
+        ledger, m = self._ledger, self._planner.goal.num_outputs
+        outcomes = []
+        for _, _, (outcome, _) in finished:
+            if not isinstance(outcome, str) and len(outcome) != m:
+                outcome = (
+                    f"f returned {len(outcome)} values, but {m} are expected: one for each "
+                    "objective (num_objectives) and each outcome constraint."
+                )
+                if ledger.failures == ledger.finished:
+                    raise ValueError(outcome)
+            outcomes.append(outcome)
+        ledger.tell([design for _, design, _ in finished], outcomes)
+        for (start, design, result), outcome in zip(finished, outcomes, strict=True):
+            self._arrivals.append(start)
+            self._streak = self._streak + 1 if isinstance(outcome, str) else 0
+            if not self._streak:
+                self._seconds.append(result.seconds)
+            elif start < _FIRST_RUNS:
+                self._early[start] = design
+        self._progress.update()
+
+    def _sort_since(self, first: int) -> None:
+        """Put a batch in the order asked, so that timing cannot change what happens next."""
+        arrivals = self._arrivals[first:]
+        order = sorted(range(len(arrivals)), key=arrivals.__getitem__)
+        if order != list(range(len(order))):
+            self._ledger.reorder(order)
+            self._arrivals[first:] = sorted(arrivals)
+
+    def _check_failures(self) -> None:
+        """Give up if everything fails.
+
+        Crashes tend to come back sooner than results, so a new campaign is judged by the
+        evaluations that started first, not by those that finished first.
+        """
+        if self._ledger.failures < self._ledger.finished:
+            if self._streak >= max(_STREAK, _STREAK_BATCHES * self._job.q):
+                raise self._give_up()
+            return
+        designs = set()
+        for start in range(_FIRST_RUNS):
+            if start not in self._early:
+                return
+            designs.add(self._early[start])
+            if len(designs) >= _FIRST_DESIGNS:
+                break
+        raise self._give_up()
+
+    def _give_up(self) -> EvaluationError:
+        ledger = self._ledger
+        rows = range(ledger.finished - self._streak, ledger.finished)
+        ledger.excuse(list(rows))
+        which = "All" if ledger.failures == ledger.finished else "The last"
+        first = ledger.rows[rows[0]]
+        return EvaluationError(
+            f"{which} {len(rows)} evaluations failed, so the run stopped. The first of them, "
+            f"at {first['x'].tolist()}:\n\n{first['error']}"
+        )
+
+    def _broken(self, executor: Executor, error: BaseException) -> EvaluationError:
+        """Record what was running when a pool broke. No one design can be blamed."""
+        self._land_successes()
+        running = list(self._flying)[: getattr(executor, "_max_workers", None)]
+        self._land(dict.fromkeys(running, Result(describe(error))))
+        finished = self._ledger.finished
+        self._ledger.excuse(list(range(finished - len(running), finished)))
+        return EvaluationError(
+            f"The executor broke ({error}) and takes no more work. The {len(running)} "
+            "evaluations that it was running are recorded as failed. Call run again with a new "
+            "executor to go on. Dask and `qhsri run --workers` replace a lost worker themselves."
+        )
+
+    def _land_successes(self) -> None:
+        m = self._planner.goal.num_outputs
+        results = {future: _result_of(future) for future in self._flying if future.done()}
+        self._land(
+            {
+                future: result
+                for future, result in results.items()
+                if not isinstance(result.outcome, str) and len(result.outcome) == m
+            }
+        )
+
+    def _salvage(self) -> None:
+        """Keep the results that are in, and leave the rest pending.
+
+        Failures are left pending too: Ctrl-C reaches the workers, and may be their cause.
+        """
+        try:
+            self._land_successes()
+        finally:
+            for future in self._flying:
+                future.cancel()
+            self._flying.clear()
+
+
+def _result_of(future: Future) -> Result:
+    if future.cancelled():
+        return Result("The executor cancelled the evaluation.")
+    error = future.exception()
+    return future.result() if error is None else Result(describe(error))
