@@ -1,0 +1,100 @@
+"""`python -m benchmarks run`: suites, resuming and refusals."""
+
+import json
+
+import pytest
+
+from benchmarks import runner
+from benchmarks.__main__ import main
+from benchmarks.loop import Setup
+from benchmarks.suites import SUITES
+
+
+def run(out, line):
+    main(["run", *line.split(), "--out", str(out)])
+
+
+def stored(folder):
+    return [json.loads(path.read_text()) for path in sorted(folder.glob("*.json"))]
+
+
+def test_quick_runs_at_its_smallest_size_and_is_reported(tmp_path, capsys, stock_qlogehvi):
+    run(tmp_path, "quick --seeds 1 --q 1 --batches 1")
+    files = stored(tmp_path / "quick")
+    assert len(files) == len(SUITES["quick"])
+    for (only,) in (content["runs"] for content in files):
+        before, after = only["trace"]["evaluations"]
+        assert (only["status"], after - before) == ("done", 1)
+        assert only["environment"]["botorch"].startswith("0.")
+    main(["report", "--results", str(tmp_path)])
+    assert "| qLogNEHVI | 1 |" in capsys.readouterr().out
+    assert (tmp_path / "quick.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_gpu_suite_runs_on_the_cpu_and_resumes(tmp_path, capsys):
+    run(tmp_path, "gpu --small --device cpu")
+    (first,) = stored(tmp_path / "gpu")
+    assert {row["point"]["sweep"] for row in first["sweeps"]} == {
+        *("pool", "n", "q, distinct", "q, replicating")
+    }
+    run(tmp_path, "gpu --small --device cpu")
+    assert stored(tmp_path / "gpu") == [first]
+    main(["report", "--results", str(tmp_path)])
+    assert "| pool | 1,000 | 30 | 4 |" in capsys.readouterr().out
+    assert (tmp_path / "gpu-sweeps.png").exists()
+
+
+def test_an_interrupted_suite_resumes_with_the_missing_seeds(tmp_path, monkeypatch):
+    line, real, calls = "custom --problems zdt1 --methods sobol --seeds 3", runner.run_loop, []
+
+    def interrupted_once(case, seed, *rest, **more):
+        calls.append(seed)
+        if len(calls) == 2:
+            raise KeyboardInterrupt
+        return real(case, seed, *rest, **more)
+
+    monkeypatch.setattr(runner, "run_loop", interrupted_once)
+    with pytest.raises(KeyboardInterrupt):
+        run(tmp_path, line)
+    run(tmp_path, line)
+    assert calls == [0, 1, 1, 2]
+    assert [one["seed"] for one in stored(tmp_path / "custom")[0]["runs"]] == [0, 1, 2]
+
+
+def test_a_stopped_run_is_reported_and_tried_again_under_other_limits(tmp_path, capsys):
+    line = "custom --problems hartmann6 --methods sobol --seeds 1"
+    run(tmp_path, f"{line} --memory 0.001")
+    main(["report", "--results", str(tmp_path)])
+    assert "| Sobol | 0 | 1: memory cap (0.001 GB) |" in capsys.readouterr().out
+    run(tmp_path, line)
+    assert [one["status"] for one in stored(tmp_path / "custom")[0]["runs"]] == ["done"]
+
+
+def test_every_suite_pairs_methods_with_problems_that_they_can_take():
+    for case in {case for suite in SUITES.values() for case in suite}:
+        if case.problem.startswith(("cnn", "citycovid")):
+            assert case.method not in runner.ONE_OBJECTIVE
+        else:
+            runner._check(case, Setup())
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("custom", "needs --problems and --methods"),
+        ("quick --q 0", "at least 1, got '0'"),
+        ("quick --timeout nan", "above 0, got 'nan'"),
+        ("quick --device cuda:99", "got 'cuda:99'"),
+        ("quick --problems zdt1", "no such case with zdt1"),
+        ("quick --small", "--small does not apply"),
+        ("gpu --q 5", "--q does not apply"),
+        ("custom --problems zdt1 --methods qlogei", "zdt1's 2 objectives"),
+        ("custom --problems noisy-branin --methods qlogei", "use 'qlognei'"),
+        ("custom --problems citycovid --methods sobol", "--citycovid must be a folder"),
+    ],
+)
+def test_bad_arguments_are_refused_before_anything_runs(tmp_path, capsys, line, message):
+    with pytest.raises(SystemExit, match="2"):
+        run(tmp_path, line)
+    assert message in capsys.readouterr().err
+    assert not list(tmp_path.iterdir())
