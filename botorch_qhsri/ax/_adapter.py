@@ -43,13 +43,12 @@ class PortfolioAdapter(TorchAdapter):
         device: torch.device | None,
     ) -> None:
         self.surrogate = surrogate
-        raw_status_quo = {"use_raw_status_quo": True}
         super().__init__(
             experiment=experiment,
             data=data,
             generator=BoTorchGenerator(surrogate=surrogate),
             transforms=_TRANSFORMS,
-            transform_configs={"Derelativize": raw_status_quo},
+            transform_configs={"Derelativize": {"use_raw_status_quo": True}},
             torch_device=device,
         )
 
@@ -84,8 +83,7 @@ class PortfolioAdapter(TorchAdapter):
 
     def match(self, X: Tensor, known: Tensor) -> list[int | None]:
         """For each row of `X`, its row in `known` up to rounding, as after a logarithm."""
-        lower, upper = X.new_tensor(self.generator.search_space_digest.bounds).T
-        first = first_copies(torch.cat([known, X]), _SAME_ARM * (upper - lower))[len(known) :]
+        first = first_copies(torch.cat([known, X]), _SAME_ARM * self.surrogate.ranges)[len(known) :]
         return [index if index < len(known) else None for index in first.tolist()]
 
     def model_best_point(
@@ -108,6 +106,7 @@ class PortfolioAdapter(TorchAdapter):
     ) -> list[ObservationData]:
         # `get_best_parameterization` leaves out each arm in turn. One table answers all of those.
         X = self.to_designs(cv_test_points)
+        assert self._last_experiment_data is not None
         rows = len(cv_training_data.observation_data) + len(X)
         if (X[0] != X).any() or rows != len(self._last_experiment_data.observation_data):
             return super().cross_validate(

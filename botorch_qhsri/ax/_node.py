@@ -147,7 +147,7 @@ class QHSRINode(GenerationNode):
         )
         return tighter_limit(super().new_trial_limit(raise_generation_errors), left)
 
-    def _fit(self, experiment: Experiment, data: Data | None = None) -> None:
+    def _fit(self, experiment: Experiment, data: Data | None = None) -> None:  # type: ignore[override]
         self._work.given_data, self._work.new_request = data, True
         if self._refresh(experiment) is None:
             raise DataRequiredError(f"Node {self.name} needs a trial with results to start from.")

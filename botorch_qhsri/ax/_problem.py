@@ -161,6 +161,7 @@ def _canonical_form(
 
 
 def _round(x: Tensor, parameter: RangeParameter) -> Tensor:
+    assert parameter.digits is not None
     if parameter.log_scale:
         return (10**x).round(decimals=parameter.digits).log10()
     if parameter.logit_scale:

@@ -130,7 +130,8 @@ class Queue:
         proposals = self._propose(designs)
         # Nothing further on in Ax checks an arm, and its tolerance for equalities is the tighter.
         space = self._adapter._search_space
-        valid = [space.check_membership(proposal.arm.parameters) for proposal in proposals]
+        rules = space.parameter_constraints
+        valid = [not rules or space.check_membership(p.arm.parameters) for p in proposals]
         if not any(valid):
             space.check_membership(proposals[0].arm.parameters, raise_error=True)
         self._ready.extend(proposals[i] for i in index.tolist() if valid[i])
@@ -163,11 +164,12 @@ class Queue:
                 metadata[signature][RUNS_KEY] = count
         # The problem is recorded once per portfolio: SQL storage needs a copy for each run.
         experiment = self._adapter._experiment
+        config = experiment.optimization_config
         record = self.served == 0 and not experiment.immutable_search_space_and_opt_config
         return GeneratorRun(
             arms=[p.arm.clone() for p in proposals],
             weights=[float(counts[p.signature]) for p in proposals],
-            optimization_config=experiment.optimization_config.clone() if record else None,
+            optimization_config=config.clone() if config and record else None,
             search_space=experiment.search_space.clone() if record else None,
             model_predictions=(means, covariances),
             fit_time=self._fit_time,

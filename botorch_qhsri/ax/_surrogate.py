@@ -16,7 +16,7 @@ from botorch.utils.datasets import SupervisedDataset
 from torch import Tensor
 
 from botorch_qhsri._models import fit_gp
-from botorch_qhsri._posterior import marginal_moments
+from botorch_qhsri._posterior import Belief, marginal_moments, read_belief
 from botorch_qhsri._posterior.models import training_runs
 from botorch_qhsri._space.rows import nearest
 from botorch_qhsri.ax._census import RUNS_KEY
@@ -63,8 +63,14 @@ class LazySurrogate(Surrogate):
         self._outcomes = [dataset.outcome_names[0] for dataset in datasets]
         self._last_search_space_digest = self._digest = search_space_digest
         self._metadata = candidate_metadata or [[] for _ in datasets]
-        for name in ("_runs", "members", "_stock_model", "_held_out"):
+        for name in ("_runs", "members", "_stock_model", "_belief", "_held_out"):
             vars(self).pop(name, None)
+
+    @property
+    def ranges(self) -> Tensor:
+        """The width (`d`) of each column."""
+        lower, upper = self.Xs[0].new_tensor(self._digest.bounds).T
+        return upper - lower
 
     @cached_property
     def _runs(self) -> list[_Runs]:
@@ -106,15 +112,22 @@ class LazySurrogate(Surrogate):
             return latent[0]
         return ModelListGP(*latent) if all(map(_is_exact, latent)) else ModelList(*latent)
 
+    @torch.no_grad()
     def predict(self, X: Tensor, use_posterior_predictive: bool = False) -> tuple[Tensor, Tensor]:
-        mean, variance = marginal_moments(ModelList(*self.members), X)
+        mean, variance = self._belief.moments(X)
         return self._as_prediction(X, mean, variance, use_posterior_predictive)
+
+    @cached_property
+    def _belief(self) -> Belief:
+        """The posterior of all metrics, which keeps its factorisations between predictions."""
+        X = self.Xs[0]
+        return read_belief(ModelList(*self.members), X[[0, -1]], X, self.ranges)[0]
 
     def predict_left_out(self, X: Tensor, use_posterior_predictive: bool) -> tuple[Tensor, Tensor]:
         """As `predict`, but a training design is predicted without its own runs."""
         columns = []
         for member, (designs, *moments) in zip(self.members, self._held_out, strict=True):
-            distance, index = nearest(_unit(X, self._digest), _unit(designs, self._digest))
+            distance, index = nearest(X / self.ranges, designs / self.ranges)
             if (distance < 1e-9).all():
                 columns.append([moment[index] for moment in moments])
             else:  # this metric was not measured there
@@ -138,7 +151,7 @@ class LazySurrogate(Surrogate):
     def _hold_out(self, member: Model, runs: _Runs) -> tuple[Tensor, Tensor, Tensor]:
         latent = _latent(member)
         if _is_exact(latent):
-            posterior = loo_cv(latent.eval(), observation_noise=False).posterior
+            posterior: Any = loo_cv(latent.eval(), observation_noise=False).posterior
             ((designs, _),) = training_runs(latent, runs.X.shape[1], "X")
             return designs, posterior.mean.reshape(-1, 1), posterior.variance.reshape(-1, 1)
         designs, index = runs.X.unique(dim=0, return_inverse=True)
@@ -156,6 +169,7 @@ def _read_runs(
 ) -> _Runs:
     (name,), X, Y, Yvar = dataset.outcome_names, dataset.X, dataset.Y, dataset.Yvar
     if not Y.isfinite().all():
+        assert dataset.group_indices is not None  # Ax's trial indices
         row = int((~Y.isfinite()).nonzero()[0, 0])
         raise ValueError(
             f"Metric {name!r} is {Y[row].item()} in trial {int(dataset.group_indices[row])}. "
@@ -177,11 +191,6 @@ def _latent(member: Any) -> Any:
 
 def _is_exact(model: Model) -> bool:
     return isinstance(model, SingleTaskGP)
-
-
-def _unit(X: Tensor, digest: SearchSpaceDigest) -> Tensor:
-    lower, upper = X.new_tensor(digest.bounds).T
-    return (X - lower) / (upper - lower)
 
 
 @torch.no_grad()
