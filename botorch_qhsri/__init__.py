@@ -1,7 +1,7 @@
 """Massively parallel Bayesian optimisation by portfolio allocation."""
 
 from botorch_qhsri._acquisition import qHypervolumeSharpeRatio
-from botorch_qhsri._campaign import Optimizer
+from botorch_qhsri._campaign import EvaluationError, History, JournalError, Optimizer
 from botorch_qhsri._generators import (
     HSRISampling,
     build_portfolio,
@@ -14,7 +14,10 @@ from botorch_qhsri._portfolio import Portfolio
 from botorch_qhsri._sharpe import hsri_weights
 
 __all__ = [
+    "EvaluationError",
     "HSRISampling",
+    "History",
+    "JournalError",
     "LocalGP",
     "Optimizer",
     "Portfolio",

@@ -30,6 +30,13 @@ class Candidates:
             )
         return self
 
+    def after(self, belief: Belief) -> "Candidates":
+        """The same designs once `belief` has been conditioned one more time."""
+        if len(self) == 0:
+            return self
+        variance = self.variance - belief.variance_drop(self.X)
+        return Candidates(self.X, self.mean, variance.maximum(1e-9 * self.variance))
+
     def __len__(self) -> int:
         return len(self.X)
 

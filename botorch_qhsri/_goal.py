@@ -106,6 +106,8 @@ class Goal:
 
     def log_gain(self, mean: Tensor, variance: Tensor, aim: Tensor, bound: bool = False) -> Tensor:
         """Log expected volume (`...`) by which feasible outcomes exceed `aim` (`... x p`)."""
+        if "sd" in TUNE:
+            variance = variance * TUNE["sd"] ** 2
         if self.limits.shape[1] == 0:
             return log_expected_excess(mean - aim, variance.sqrt()).sum(-1)
         excess = log_expected_excess(mean[..., : self.p] - aim, variance[..., : self.p].sqrt())

@@ -46,6 +46,7 @@ class Ranking:
         self._belief, self._goal, self._left = belief, goal, left
         self.designs, self._latest = taken.X, taken
         self._round = 0
+        self._believed = goal
         self._exhausted = False
 
     def extend(self, n: int) -> None:
@@ -86,33 +87,46 @@ class Ranking:
         self._round += 1
 
     def _complementary(self, support: Tensor, size: int) -> Tensor:
-        """`size` rows: those of `support` that add something to the ones before, then the best rest.
+        """`size` rows: those of `support` that add to the ones before them, then the best others.
 
-        One Cholesky factor gives each row's variance given all the rows before it.
+        One Cholesky factor gives each row's variance given all the rows before it. Sorting by
+        what each row then adds, and factorising again, approaches a greedy choice.
         """
         left, goal = self._left, self._goal
         promise = goal.promise(left)
-        length = min(
-            max(TUNE.get("short", _SHORTLIST) * size, TUNE.get("minshort", 32)), 512, len(left)
-        )
-        support = support[: TUNE.get("supp", 2) * size][:length]
+        support = support[: TUNE.get("supp", 2) * size]
         if TUNE.get("greedy") and self._round:
             support = support[:0]
-        rest = promise.index_fill(0, support, -math.inf).topk(length - len(support)).indices
-        rows = torch.cat([support, rest])
-        listed = left[rows]
-        factor = stable_cholesky(self._belief.covariance(listed.X))
-        variance = factor.diagonal(dim1=-2, dim2=-1).T.square().minimum(listed.variance)
-        points = goal.optimistic(listed)
-        before = torch.ones(length, length, dtype=torch.bool, device=rows.device).tril(-1)
-        aim = corners_among(points, goal.attained(listed.mean), goal.ref, before)
-        added = goal.log_gain(listed.mean, variance, aim.maximum(goal.corners(points)))
-        position = torch.arange(length, device=rows.device)
-        keeps = (position < len(support)) & (
-            added >= promise[rows] + math.log(TUNE.get("rho", 0.3))
-        )
-        keeps[0] = True
-        order = torch.where(keeps, math.inf, added).argsort(descending=True, stable=True)
+        rest = promise.index_fill(0, support, -math.inf).argsort(descending=True)
+        rest = rest[: len(left) - len(support)]
+        # The most promising candidates crowd together, so the shortlist thins out down the ranks.
+        length = min(TUNE.get("short", 2) * size + TUNE.get("minshort", 32), len(rest))
+        steps = torch.arange(length, device=rest.device)
+        spare = max(min(len(rest), TUNE.get("reach", 600)) - length, 0)
+        rows = torch.cat([support, rest[steps + spare * steps**2 // max(length, 1) ** 2]])
+        listed, bar = left[rows], promise[rows] + math.log(TUNE.get("rho", 0.3))
+        bar[len(support) :] = math.inf
+        covariance = self._belief.covariance(listed.X)
+        if TUNE.get("noisy_cond") == 2:
+            noise = self._belief.noise(listed.X)
+            covariance = covariance + torch.diag_embed(noise.T)
+        points, attained = goal.optimistic(listed), goal.attained(listed.mean)
+        corners = goal.corners(points)
+        order = torch.arange(len(rows), device=rows.device)
+        before = order[:, None] > order
+        for _ in range(TUNE.get("passes", 2)):
+            factor = stable_cholesky(covariance[:, order][:, :, order])
+            variance = factor.diagonal(dim1=-2, dim2=-1).T.square()
+            if TUNE.get("noisy_cond") == 2:
+                variance = (variance - noise[order]).clamp_min(1e-100)
+            variance = variance.minimum(listed.variance[order])
+            aim = corners_among(points[order], attained[order], goal.ref, before)
+            if TUNE.get("keepT") == 1 and self._round < TUNE.get("until", 99):
+                aim = corners[order]
+            added = goal.log_gain(listed.mean[order], variance, aim.maximum(corners[order]))
+            keeps = added >= bar[order]
+            keeps[0] = True
+            order = order[added.masked_fill(keeps, math.inf).argsort(descending=True, stable=True)]
         return rows[order[:size]]
 
     def _absorb_latest(self) -> None:
@@ -122,12 +136,12 @@ class Ranking:
             return
         runs = latest.X.new_ones(len(latest)) if TUNE.get("noisy_cond") else None
         self._belief = self._belief.condition(latest.X, runs)
-        self._goal = self._goal.reached(latest.mean)
+        self._believed = self._believed.reached(latest.mean)
+        if not TUNE.get("keepT") or self._round >= TUNE.get("until", 99):
+            self._goal = self._believed
         if TUNE.get("opt_front") and self._goal.p > 1:
             self._goal = self._goal.reached(self._goal.optimistic(latest))
-        if len(left):
-            variance = left.variance - self._belief.variance_drop(left.X)
-            self._left = Candidates(left.X, left.mean, variance.maximum(1e-9 * left.variance))
+        self._left = left.after(self._belief)
         self._latest = latest[:0]
 
     def _spaced(self, X: Tensor) -> Tensor:

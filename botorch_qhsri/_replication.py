@@ -41,7 +41,7 @@ def weigh_replicates(candidates: Candidates, goal: Goal, problem: Problem) -> We
 
 def _merged(candidates: Candidates, belief: Belief, goal: Goal, problem: Problem) -> Weighed:
     """The portfolio once each asset's share has moved to the design that can stand for it."""
-    weighed = weigh(candidates, belief, goal, problem, replicate=True)
+    weighed = _mixed(candidates, belief, goal, problem)
     X, known = candidates.X, problem.is_known(candidates.X)
     rows = weighed.support()
     snapped = _snapped(rows, X, known.nonzero()[:, 0], problem)
@@ -49,6 +49,13 @@ def _merged(candidates: Candidates, belief: Belief, goal: Goal, problem: Problem
     order = (~known[snapped]).long().argsort(stable=True)
     rows, heads = rows[order], snapped[order]
     close = _are_close(X[heads], belief, problem)
+    if TUNE.get("shrink"):
+        runs = problem.evaluated.at(X, problem.space.tolerance)[heads]
+        U = problem.space.to_unit(X[heads])
+        close &= (
+            distances(U, U)
+            < TUNE.get("merge", _MERGE_DISTANCE) * (1 + runs / TUNE["shrink"]).rsqrt()
+        )
     if not TUNE.get("merge_known"):
         close &= ~known[heads, None]
     close |= heads[:, None] == heads
@@ -58,6 +65,26 @@ def _merged(candidates: Candidates, belief: Belief, goal: Goal, problem: Problem
     shares = X.new_zeros(len(X)).index_add_(0, target[weighed.rows], weighed.shares)
     shares = shares[listed] * torch.isin(listed, target[rows])
     return replace(weighed, rows=listed, shares=shares / shares.sum(), lead=target[weighed.lead])
+
+
+def _mixed(candidates: Candidates, belief: Belief, goal: Goal, problem: Problem) -> Weighed:
+    """The average of a few portfolios, each of which counts on runs of the ones before it."""
+    first = weighed = weigh(candidates, belief, goal, problem, replicate=True)
+    if not problem.options.conditioning:
+        return first
+    rows, shares = [first.rows], [first.shares]
+    for runs in TUNE.get("rep", ()):
+        held = (weighed.shares > 1e-3).nonzero()[:, 0]
+        belief = belief.condition(candidates.X[weighed.rows[held]], runs * weighed.shares[held])
+        if goal.p > 1 and TUNE.get("rep_reach"):
+            goal = goal.reached(candidates.mean[weighed.rows[held]])
+        candidates = candidates.after(belief)
+        weighed = weigh(candidates, belief, goal, problem, replicate=True)
+        rows.append(weighed.rows)
+        shares.append(weighed.shares)
+    listed, slot = torch.cat(rows).unique(return_inverse=True)
+    total = first.shares.new_zeros(len(listed)).index_add_(0, slot, torch.cat(shares))
+    return replace(first, rows=listed, shares=total / len(shares))
 
 
 def _snapped(rows: Tensor, X: Tensor, known: Tensor, problem: Problem) -> Tensor:

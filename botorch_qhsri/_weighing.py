@@ -11,6 +11,7 @@ from botorch_qhsri._dominance import non_dominated
 from botorch_qhsri._filter import is_likely
 from botorch_qhsri._goal import Goal
 from botorch_qhsri._improvement import shared_improvement
+from botorch_qhsri._options import TUNE
 from botorch_qhsri._posterior import Belief
 from botorch_qhsri._problem import Problem
 from botorch_qhsri._qp import solve_qp
@@ -65,7 +66,7 @@ def _weigh_front(
 ) -> Weighed:
     coordinates = front_coordinates(candidates, goal)
     rows = non_dominated(coordinates).nonzero()[:, 0]
-    rows = rows[is_likely(candidates[rows], goal, problem.options.min_probability)]
+    rows = rows[is_likely(candidates[rows], goal, TUNE.get("pi", problem.options.min_probability))]
     rows = _thinned(rows, coordinates)
     assets = coordinates[rows]
     if replicate:

@@ -44,6 +44,9 @@ class Belief:
     def mean_and_bound(self, X: Tensor) -> tuple[Tensor, Tensor]:
         return self._combine([part.mean_and_bound(X) for part in self.parts])
 
+    def variance_bound(self, X: Tensor, designs: int) -> Tensor:
+        return self._spread(part.variance_bound(X, designs) for part in self.parts)
+
     def covariance(self, X: Tensor) -> Tensor:
         blocks = torch.cat([part.covariance(X) for part in self.parts])
         return torch.tensordot(self.weights.square(), blocks, dims=([0], [0]))

@@ -74,13 +74,22 @@ class ExactOutput(Predictor):
         self._alpha = torch.cholesky_solve(residuals, factor) * self._unit
         # kernel(x, Z) @ whitener has the explained variance as its squared norm.
         self._whitener = _inverse_transposed(factor)
-        self._latest = 0
+        self._latest, self.size = 0, len(targets)
 
     def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
         return self._moments(X, len(self._Z))
 
     def mean_and_bound(self, X: Tensor) -> tuple[Tensor, Tensor]:
         return self._moments(X, _BOUND_DESIGNS)
+
+    def variance_bound(self, X: Tensor, designs: int) -> Tensor:
+        known, whitener = self._Z[:designs], self._whitener[:designs, :designs].contiguous()
+
+        def compute(part: Tensor) -> tuple[Tensor]:
+            Z = self._prior.features(part)
+            return (self._unexplained(Z, self._prior.kernel(Z, known) @ whitener),)
+
+        return in_chunks(compute, X, self._rows())[0]
 
     def covariance(self, X: Tensor) -> Tensor:
         return self._unit_squared * self._joint(self._prior.features(X))[1][None]
@@ -126,11 +135,14 @@ class ExactOutput(Predictor):
             V = K[:, :designs] @ whitener
             level = torch.addcmul(self._offset, self._prior.mean(Z), self._unit)
             mean = torch.addmm(level[:, None], K[:, : len(self._alpha)], self._alpha)
-            variance = (self._prior.variance(Z) - (V * V).sum(-1)).clamp_min(self._floor)
-            return mean, (variance * self._unit_squared)[:, None]
+            return mean, self._unexplained(Z, V)
 
         mean, variance = in_chunks(compute, X, self._rows())
         return mean, variance
+
+    def _unexplained(self, Z: Tensor, V: Tensor) -> Tensor:
+        variance = (self._prior.variance(Z) - (V * V).sum(-1)).clamp_min(self._floor)
+        return (variance * self._unit_squared)[:, None]
 
     def _joint(self, Z: Tensor) -> tuple[Tensor, Tensor]:
         V = self._prior.kernel(Z, self._Z) @ self._whitener

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from botorch.acquisition.objective import ScalarizedPosteriorTransform
 from botorch.models.gpytorch import GPyTorchModel
 from botorch.posteriors import GPyTorchPosterior, TransformedPosterior
 from botorch.utils.transforms import is_ensemble
@@ -148,10 +149,13 @@ class GeneralOutputs(Predictor):
 
     def _posterior(self, X: Tensor, observation_noise: bool = False) -> Any:
         keywords: dict[str, Any] = {"observation_noise": True} if observation_noise else {}
-        if self._transform is not None:
+        # Not every model takes a transform, and a weighted sum needs no help from the model.
+        is_sum = type(self._transform) is ScalarizedPosteriorTransform
+        if self._transform is not None and not is_sum:
             keywords["posterior_transform"] = self._transform
         with default_device(X.device):
-            return self._model.posterior(X.to(self._dtype), **keywords)
+            posterior = self._model.posterior(X.to(self._dtype), **keywords)
+            return self._transform(posterior) if is_sum else posterior
 
     def _marginals(self, posterior: Any, n: int) -> tuple[Tensor, Tensor]:
         """Mean and variance (`n x m`); an ensemble's are those of its mixture."""

@@ -17,12 +17,14 @@ class Predictor(ABC):
         num_outputs: `m`.
         prior_variance: `m` variances that set each output's scale, or None if not known.
         is_exact: whether this is the cached-Cholesky path.
+        size: the number of training designs, on that path.
         is_differentiable: whether autograd may trace `moments`.
     """
 
     num_outputs: int
     prior_variance: Tensor | None = None
     is_exact = False
+    size = 0
     is_differentiable = True
 
     @abstractmethod
@@ -32,6 +34,10 @@ class Predictor(ABC):
     def mean_and_bound(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """The mean, and an upper bound on the variance that may be cheaper than the variance."""
         return self.moments(X)
+
+    def variance_bound(self, X: Tensor, designs: int) -> Tensor:
+        """An upper bound on the variance: the one given only this many of the training designs."""
+        return self.moments(X)[1]
 
     @abstractmethod
     def covariance(self, X: Tensor) -> Tensor:

@@ -59,13 +59,14 @@ def read_belief(
     elif posterior_transform is not None:
         if not callable(posterior_transform) or isinstance(model, LinearOutputs):
             raise TypeError(
-                f"posterior_transform must be a PosteriorTransform, got {show(posterior_transform)}."
+                "posterior_transform must be a PosteriorTransform, "
+                f"got {show(posterior_transform)}."
             )
         rows, transformed = outputs[:0], [reader.general(reader.model, posterior_transform)]
     elif len(rows) == 0:
         raise ValueError(
-            f"outcome_constraints={show(outcome_constraints)} constrains every output, which leaves "
-            "no objective. Name one with posterior_transform."
+            f"outcome_constraints={show(outcome_constraints)} constrains every output, which "
+            "leaves no objective. Name one with posterior_transform."
         )
     parts, weights = reader.combine(torch.cat([rows, outputs[constrained]]))
     for part in transformed:
@@ -122,7 +123,7 @@ class _Reader:
                 summed = ((block != 0).sum(0) > 1) & (not hasattr(member, "marginal_moments"))
                 for column in summed.nonzero()[:, 0].tolist():
                     weights = block[:, column].to(self._example.dtype)
-                    parts.append(self.general(member, partial(_scalarise, weights)))
+                    parts.append(self.general(member, ScalarizedPosteriorTransform(weights)))
                     blocks.append(torch.eye(len(rows), device=rows.device).to(rows)[column, None])
                 if (block * ~summed).any():
                     parts.append(self.general(member))
@@ -148,10 +149,6 @@ class _Reader:
 
 def _noise_of(model: Any, dtype: torch.dtype, output: int, X: Tensor) -> Tensor:
     return model.noise_variance(X.to(dtype))[:, output, None].double()
-
-
-def _scalarise(weights: Tensor, posterior: Any, X: Tensor | None = None) -> Any:
-    return ScalarizedPosteriorTransform(weights)(posterior)
 
 
 def _read_limits(

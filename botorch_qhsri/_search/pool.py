@@ -14,6 +14,8 @@ from botorch_qhsri._search.base import Search
 
 _WHOLE = 5000  # a pool up to this size is weighed whole
 _BEST, _BEST_MEANS, _SCATTERED = 2048, 64, 2048  # the shortlist of a larger one
+_TIGHTER = (192, 576, 1728)  # training designs behind each further bound on the variance
+_SLACK = 1e-6  # in log promise, for rounding errors
 
 
 class ScreenedPool:
@@ -25,6 +27,7 @@ class ScreenedPool:
 
     def __init__(self, X: Tensor, belief: Belief, goal: Goal, screen: bool = True) -> None:
         self._belief, self._goal = belief, goal
+        self._size = max(part.size for part in belief.parts)
         screen = screen and any(part.is_exact for part in belief.parts)
         moments = belief.mean_and_bound(X) if screen else belief.moments(X)
         self.rows = Candidates(X, *moments).checked()
@@ -33,12 +36,24 @@ class ScreenedPool:
 
     def best(self, n: int) -> Tensor:
         """Positions of the `n` most promising rows, in order."""
-        n = size = min(n, len(self.rows))
-        while self.is_bound[top := self._score.topk(n).indices].any():
-            ceiling = torch.where(self.is_bound, self._score, -math.inf).topk(size).indices
-            self.settle(ceiling)
-            size = min(2 * size, len(self.rows))
-        return top
+        n = min(n, len(self.rows))
+        rivals = torch.arange(len(self.rows), device=self._score.device)
+        for designs in _TIGHTER:
+            # Any n exact scores set a bar, and a row whose bound is below it is out.
+            self.settle(rivals[self._score[rivals].topk(n).indices])
+            bar = (
+                self._score[rivals].masked_fill(self.is_bound[rivals], -math.inf).topk(n).values[-1]
+            )
+            rivals = rivals[self._score[rivals] >= bar - _SLACK]
+            self._tighten(rivals[self.is_bound[rivals]], designs)
+            rivals = rivals[self._score[rivals] >= bar - _SLACK]
+        self.settle(rivals)
+        return rivals[self._score[rivals].argsort(descending=True, stable=True)[:n]]
+
+    def _tighten(self, rows: Tensor, designs: int) -> None:
+        if len(rows) and designs < self._size and self._belief.is_exact:
+            self.rows.variance[rows] = self._belief.variance_bound(self.rows.X[rows], designs)
+            self._score[rows] = self._goal.promise(self.rows[rows], bound=True)
 
     def settle(self, rows: Tensor) -> Candidates:
         """The candidates at the distinct positions `rows`, with their exact variances."""

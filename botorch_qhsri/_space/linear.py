@@ -37,10 +37,14 @@ class Linear:
         slack = torch.where(self.is_equality, 5e-7, 1e-10) * size.clamp_max(1)
         self.tolerance = torch.maximum(2 * self.rounding, slack)
 
-    def holds(self, X: Tensor) -> Tensor:
-        """Mask of the rows of `X` (`n x d`) that meet every constraint."""
+    def holds(self, X: Tensor, strict: bool) -> Tensor:
+        """Mask of the rows of `X` (`n x d`) that meet every constraint.
+
+        Our own designs are held to rounding errors (`strict`); users' get `tolerance`.
+        """
         shortfall = self.b - X @ self.A.T
-        return (torch.where(self.is_equality, shortfall.abs(), shortfall) <= self.tolerance).all(-1)
+        miss = torch.where(self.is_equality, shortfall.abs(), shortfall)
+        return (miss <= (2 * self.rounding if strict else self.tolerance)).all(-1)
 
     def find_point(self, lower: Tensor, upper: Tensor, levels: dict[int, Tensor]) -> Tensor | None:
         """One feasible point (`1 x d`, or `0 x d` on a time-out); None if there is none."""

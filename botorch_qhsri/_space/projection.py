@@ -42,7 +42,7 @@ class Projection:
         ridge = 1e-14 * torch.eye(self.count, dtype=X.dtype, device=X.device)
         for _ in range(_STEPS):
             shortfall, broken, held, J = self._linearise(X)
-            todo = (broken.any(-1) & free.any(-1)).nonzero()[:, 0]
+            todo = (broken.any(-1) & ((J != 0).any(-2) & free).any(-1)).nonzero()[:, 0]
             if len(todo) == 0:
                 break
             active = (active | broken | held)[todo]

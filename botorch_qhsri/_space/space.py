@@ -113,7 +113,7 @@ class Space:
         inside = ((self.lower - self.tolerance <= X) & (self.upper + self.tolerance >= X)).all(-1)
         if self.levels:
             inside &= ((self.levels.snap(X) - X).abs() <= self.tolerance).all(-1)
-        return self._meets_constraints(X, inside)
+        return self._meets_constraints(X, inside, strict=False)
 
     def project(self, X: Tensor) -> Tensor:
         """`X` moved into the bounds and towards the constraints, but not to discrete levels."""
@@ -122,7 +122,8 @@ class Space:
 
     def is_near_feasible(self, X: Tensor) -> Tensor:
         """Mask of the rows of `X` that would be feasible if no column were discrete."""
-        return self._meets_constraints(X, ((self.lower <= X) & (self.upper >= X)).all(-1))
+        inside = (X.clamp(self.lower, self.upper) == X).all(-1)
+        return self._meets_constraints(X, inside, strict=True)
 
     def repair(self, X: Tensor) -> Tensor:
         """Feasible designs near the rows of `X`, in order; rows that resist are dropped."""
@@ -186,7 +187,7 @@ class Space:
         radius = log_uniform(generator, 3e-3, 0.3, n, 1)
         share = log_uniform(generator, min(1 / self.d, 0.5), 2.0, n, 1)  # of the columns that move
         step = radius * normal(generator, n, self.d) * (uniform(generator, n, self.d) < share)
-        # A third follow the difference of two parents, and so the shape of a ridge or a thin region.
+        # A third follow the difference of two parents, and so a ridge or a thin region.
         along = uniform(generator, n, 1)
         step = torch.where(along < 1 / 3, 3 * along * (first - second), step * self.width)
         X = base + step * self.ordered
@@ -203,9 +204,9 @@ class Space:
             raise self.empty_error("The constraints are infeasible: it is impossible to meet")
         return point
 
-    def _meets_constraints(self, X: Tensor, mask: Tensor) -> Tensor:
+    def _meets_constraints(self, X: Tensor, mask: Tensor, strict: bool) -> Tensor:
         if self.linear:
-            mask = mask & self.linear.holds(X)
+            mask = mask & self.linear.holds(X, strict)
         if self.nonlinear:  # users' callables see only designs that pass every other rule
             mask = mask.masked_scatter(mask, self.nonlinear.holds(X[mask]))
         return mask
