@@ -74,8 +74,8 @@ Method = Callable[[Tensor, Tensor, Tensor], Prediction]
 
 
 def ours(X: Tensor, y: Tensor, held_out: Tensor) -> Prediction:
-    """`fit_gp` with its defaults."""
-    model = fit_gp(X, y, [[0] * X.shape[1], [1] * X.shape[1]], noisy=True)
+    """`fit_gp`, held to the kernel of the paper."""
+    model = fit_gp(X, y, [[0] * X.shape[1], [1] * X.shape[1]], noisy=True, kernel="matern52")
     with torch.no_grad():
         parts = [model.posterior(chunk) for chunk in held_out.split(250)]
     mean = torch.cat([part.mean for part in parts])

@@ -17,7 +17,7 @@ from botorch_qhsri._models._noise import ConstantNoise, Noise, fit_noise
 _EXACT_PRIOR = Prior(lengthscale=(0.2, 1.7), variance=(1.0, 1.5), noise_factor=(1e-6, 4.0))
 # Noisy data are often explained about as well by a flat function, after which a search has no
 # reason to look anywhere. So these priors yield only to clear evidence.
-_NOISY_PRIOR = Prior(lengthscale=(0.2, 0.7), variance=(1.5, 0.7), noise_factor=(1.0, 2.0))
+_NOISY_PRIOR = Prior(lengthscale=(0.18, 0.65), variance=(2.0, 0.65), noise_factor=(1.0, 2.0))
 _KNOWN_DOF = 50.0  # a known variance weighs in the noise model as this many replicates do
 
 
@@ -45,10 +45,8 @@ def estimate_outputs(
     estimates = []
     for output, earlier in enumerate(_earlier_priors(warm_start, runs)):
         fit = _OutputFit(summarise(runs, output), U, runs.cat_dims, seed, jitter)
-        if noisy or runs.Yvar is not None:
-            estimates.append(fit.with_noise("matern52" if kernel == "auto" else kernel, earlier))
-        else:
-            estimates.append(fit.without_noise(kernel, earlier))
+        method = fit.with_noise if noisy or runs.Yvar is not None else fit.without_noise
+        estimates.append(method(kernel, earlier))
     return estimates
 
 
@@ -93,17 +91,7 @@ class _OutputFit:
 
     def without_noise(self, kernel: str, earlier: Hyperparameters | None) -> Estimate:
         data = Observations(self.U, self.y, torch.zeros_like(self.y), torch.ones_like(self.y))
-        likelihood = self._likelihood(data, _EXACT_PRIOR)
-        first = "matern52" if kernel == "auto" else kernel
-        prior = likelihood.at_centre(first)
-        if not self.flat:
-            starts = [replace(likelihood.at_centre(first, s), noise_factor=1e-4) for s in (1, 0.3)]
-            if earlier is not None:
-                starts.insert(0, earlier if kernel == "auto" else replace(earlier, kernel=kernel))
-            best = likelihood.minimise(starts)
-            if kernel == "auto":
-                best = likelihood.minimise([_with_other_kernel(best[0])], best)
-            prior = best[0]
+        prior = self._search(self._likelihood(data, _EXACT_PRIOR), kernel, earlier, 1e-4)
         nugget = prior.noise_factor + self.jitter * prior.variance
         return self._estimate(prior, ConstantNoise(nugget), torch.full_like(self.y, nugget))
 
@@ -115,13 +103,7 @@ class _OutputFit:
         if dof.any():
             noise = fit_noise(self.U, squares, dof, self.cat_dims, self.seed)
         data = self._observations(noise)
-        likelihood = self._likelihood(data, self._noisy_prior(noise))
-        prior = likelihood.at_centre(kernel)
-        if not self.flat:
-            starts = [prior, likelihood.at_centre(kernel, 0.3)]
-            if earlier is not None:
-                starts.insert(0, replace(earlier, kernel=kernel, noise_factor=1.0))
-            prior, _ = likelihood.minimise(starts)
+        prior = self._search(self._likelihood(data, self._noisy_prior(noise)), kernel, earlier, 1.0)
 
         # Residuals matter as far as designs lack replicates.
         rounds = 3 if (dof == 0).double().mean() > 0.5 else 1
@@ -142,6 +124,22 @@ class _OutputFit:
                 break
         noise.level *= prior.noise_factor
         return self._estimate(prior, noise, data.fixed + prior.noise_factor * data.scaled)
+
+    def _search(
+        self, likelihood: Likelihood, kernel: str, earlier: Hyperparameters | None, factor: float
+    ) -> Hyperparameters:
+        """The best optimum from an earlier fit and from fresh starts, all at this noise `factor`."""
+        first = "matern52" if kernel == "auto" else kernel
+        if self.flat:  # the most probable fit would be certain everywhere
+            return likelihood.at_centre(first)
+        starts = [likelihood.at_centre(first), likelihood.at_centre(first, stretch=0.3)]
+        if earlier is not None:
+            starts.insert(0, earlier if kernel == "auto" else replace(earlier, kernel=kernel))
+        starts = [replace(start, noise_factor=factor) for start in starts]
+        best = likelihood.minimise(starts)
+        if kernel == "auto":
+            best = likelihood.minimise([_with_other_kernel(best[0])], best)
+        return best[0]
 
     def _noisy_prior(self, noise: Noise) -> Prior:
         """Only a constant, unknown level of noise is fitted along with the function."""

@@ -13,7 +13,7 @@ from botorch_qhsri._models._estimate import estimate_outputs
 from botorch_qhsri._models._likelihood import JITTER
 from botorch_qhsri._models._local import NUM_NEIGHBORS, LocalGP
 from botorch_qhsri._models._replicated import ReplicatedGP
-from botorch_qhsri._models._stock import single_task_gp
+from botorch_qhsri._models._stock import check_exact_size, single_task_gp
 
 
 def fit_gp(
@@ -43,13 +43,13 @@ def fit_gp(
             function of the design. If False, the runs of a design are averaged.
         Yvar: `N x m` known variances of the runs, NaN where the noise is to be learnt. Giving
             them implies `noisy=True`.
-        kernel: "matern52", "rbf" or "auto". That is Matérn 5/2 for noisy data, and otherwise
-            whichever makes each output more probable.
+        kernel: "matern52", "rbf", or "auto" for whichever makes each output more probable.
         cat_dims: The columns whose values are unordered categories.
         warm_start: An earlier result of `fit_gp`. Its hyperparameters compete with fresh starting
             points, so a poor earlier fit is not inherited.
         seed: Picks the designs that set the hyperparameters when there are more than 400.
         max_exact_designs: With more distinct designs than this, the result is a `LocalGP`.
+            An exact GP takes at most 20,000.
 
     Returns:
         A fitted model in eval mode. Up to `max_exact_designs` it is a `ReplicatedGP` for noisy
@@ -68,6 +68,8 @@ def fit_gp(
     max_exact_designs = as_count("max_exact_designs", max_exact_designs, minimum=0)
     runs = read_runs(X, Y, Yvar, bounds, cat_dims)
     local = len(runs.designs) > max_exact_designs
+    if not local:
+        check_exact_size(runs)
     jitter = JITTER[torch.float64 if local else runs.designs.dtype]
     estimates = estimate_outputs(runs, noisy, kernel, warm_start, seed, jitter)
     # The constructors start from raw rows, which are already reduced and fitted here.

@@ -15,7 +15,7 @@ from botorch_qhsri._models._base import Prediction, SummaryGP
 from botorch_qhsri._models._data import Runs, group_rows, read_runs
 from botorch_qhsri._models._estimate import Estimate, estimate_outputs
 from botorch_qhsri._models._likelihood import JITTER
-from botorch_qhsri._models._stock import single_task_gp
+from botorch_qhsri._models._stock import check_exact_size, single_task_gp
 
 
 class ReplicatedGP(SummaryGP):
@@ -24,7 +24,7 @@ class ReplicatedGP(SummaryGP):
     Each design enters once, as the mean of its runs, with the variance of one run divided by
     their number. That gives the same posterior as a GP on every run. The model is fitted on
     construction, so it needs no `fit_gpytorch_mll`. Prediction costs O(n³) once and O(n²) a point
-    for `n` distinct designs; `fit_gp` chooses `LocalGP` when that is too much.
+    for `n` distinct designs, at most 20,000; `fit_gp` chooses `LocalGP` well before that.
 
     Args:
         train_X: `N x d` designs, one row for each run.
@@ -64,6 +64,7 @@ class ReplicatedGP(SummaryGP):
         seed: int | None = None,
     ) -> None:
         runs = read_runs(train_X, train_Y, train_Yvar, bounds, cat_dims, prefix="train_")
+        check_exact_size(runs)
         jitter = JITTER[runs.designs.dtype]
         self._assemble(runs, estimate_outputs(runs, True, kernel, warm_start, seed, jitter))
 
@@ -83,6 +84,8 @@ class ReplicatedGP(SummaryGP):
         return self.latent_models[0].batch_shape
 
     def _predict(self, output: int, X: Tensor) -> Prediction:
+        if X.dtype != self.designs.dtype:
+            raise TypeError(f"X has dtype {X.dtype}, but the model has {self.designs.dtype}.")
         normal = self.latent_models[output].posterior(X).distribution
         covariance = normal.lazy_covariance_matrix
         least = torch.finfo(X.dtype).eps * self._scales[output] ** 2

@@ -13,6 +13,16 @@ from gpytorch.settings import min_fixed_noise
 from botorch_qhsri._models._data import Runs
 from botorch_qhsri._models._estimate import Estimate
 
+_MAX_DESIGNS = 20_000  # one covariance matrix then takes 3.2 GB, and a prediction holds several
+
+
+def check_exact_size(runs: Runs) -> None:
+    if len(runs.designs) > _MAX_DESIGNS:
+        raise ValueError(
+            f"An exact GP takes at most {_MAX_DESIGNS:,} distinct designs, got "
+            f"{len(runs.designs):,}. Use LocalGP, or fit_gp with a lower max_exact_designs."
+        )
+
 
 def single_task_gp(runs: Runs, estimate: Estimate, fixed_noise: bool) -> SingleTaskGP:
     """The exact GP of one output, in eval mode, with a variance for each design or one for all."""

@@ -152,3 +152,14 @@ def test_bad_queries_are_named(cls):
             model.posterior(**arguments)
     with pytest.raises(ValueError, match=r"train_Y must have shape 5 x m"):
         cls(X, X[:3])
+
+
+def test_what_an_exact_gp_cannot_take_is_refused():
+    X = uniform(20_001, 1)
+    with pytest.raises(ValueError, match="at most 20,000 distinct designs, got 20,001"):
+        ReplicatedGP(X, X)
+    model = ReplicatedGP(X[:5], X[:5])
+    with pytest.raises(TypeError, match=r"X has dtype torch\.float32"):
+        model.posterior(X[:2].float())
+    with pytest.raises(ValueError, match="1 values not finite"):
+        model.condition_on_observations(X[:1], X[:1] * torch.nan)
