@@ -63,7 +63,7 @@ class qHypervolumeSharpeRatio(AcquisitionFunction):
             probes = torch.cat([box[0] + unit * (box[1] - box[0]), *designs])
             width = torch.where(box[1] > box[0], box[1] - box[0], 1.0)
             self._belief, _ = read_belief(
-                model, probes[:2], probes[_PROBES:], width, posterior_transform
+                model, probes[:1].expand(2, -1), probes[_PROBES:], width, posterior_transform
             )
             mean, variance = self._belief.moments(probes)
         self._scale = self._belief.prior_variance(variance).sqrt()

@@ -113,6 +113,19 @@ class Goal:
         excess = log_expected_excess(mean[..., : self.p] - aim, variance[..., : self.p].sqrt())
         return excess.sum(-1) + self.log_feasibility(mean, variance, bound)
 
+    def log_gain_and_slopes(
+        self, mean: Tensor, variance: Tensor, aim: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """`log_gain` (`n`), and its slopes (`n x k`) in `mean` and in `variance`."""
+        if self.limits.shape[1]:
+            with torch.enable_grad():
+                moments = mean.detach().requires_grad_(), variance.detach().requires_grad_()
+                value = self.log_gain(*moments, aim)
+                by_mean, by_variance = torch.autograd.grad(value.sum(), moments)
+            return value.detach(), by_mean, by_variance
+        value, mills, bracket, spread = _excess_terms(mean - aim, variance.sqrt())
+        return value.sum(-1), mills / (bracket * spread), 0.5 / (bracket * variance)
+
     def promise(self, candidates: Candidates, bound: bool = False) -> Tensor:
         """`log_gain` (`n`) over each candidate's own corner: log EI, if there is one objective.
 
@@ -144,8 +157,17 @@ def corners_among(
 
 def log_expected_excess(mean: Tensor, deviation: Tensor) -> Tensor:
     """log E[max(Y, 0)] for normal Y. BoTorch's helper gives the same in three times the steps."""
-    z = mean / deviation
-    middle = z.clamp(-1e3, 6)
-    bracket = (middle * erfcx(middle * -(0.5**0.5)) * (math.pi / 2) ** 0.5).log1p()
-    log_h = bracket - 0.5 * z.clamp_max(6).square()
-    return log_h + (deviation * z.clamp_min(6) / (6 * (2 * math.pi) ** 0.5)).log()
+    return _excess_terms(mean, deviation)[0]
+
+
+def _excess_terms(mean: Tensor, deviation: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """E[max(Y, 0)] = spread * pdf(z) * bracket, with bracket = 1 + z * mills = 1 + z * cdf / pdf.
+
+    Beyond z = 6 the excess is the mean, which `spread` takes over.
+    """
+    z = (mean / deviation).clamp_max(6)
+    middle = z.clamp_min(-1e3)
+    mills = erfcx(middle * -(0.5**0.5)) * (math.pi / 2) ** 0.5
+    bracket, spread = middle * mills + 1, deviation.maximum(mean / 6)
+    value = torch.addcmul((bracket * spread).log(), z, z, value=-0.5) - math.log(2 * math.pi) / 2
+    return value, mills, bracket, spread

@@ -39,6 +39,18 @@ def test_log_expected_excess_equals_botorchs():
     )
 
 
+@pytest.mark.parametrize("limits", [None, [[-0.1], [0.8]]])
+def test_the_slopes_of_log_gain_equal_autograds(limits):
+    goal = goal_of(2, limits)
+    candidates, aim = candidates_of(50, len(goal.scale)), 4 * torch.randn(50, 2, dtype=F64)
+    moments = candidates.mean.requires_grad_(), candidates.variance.requires_grad_()
+    value = goal.log_gain(*moments, aim)
+    expected = (value, *torch.autograd.grad(value.sum(), moments))
+    torch.testing.assert_close(
+        goal.log_gain_and_slopes(*moments, aim), expected, atol=1e-5, rtol=1e-5
+    )
+
+
 def test_planar_corners_equal_the_general_ones():
     goal, points = goal_of(2), 1.2 * torch.rand(200, 2, dtype=F64) - 0.1
     points = torch.cat([points, goal.front])

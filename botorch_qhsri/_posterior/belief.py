@@ -2,11 +2,12 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import cached_property, reduce
 
 import torch
 from torch import Tensor
 
-from botorch_qhsri._posterior.predictor import Predictor
+from botorch_qhsri._posterior.predictor import Predictor, PullBack
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,18 @@ class Belief:
     def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
         return self._combine([part.moments(X) for part in self.parts])
 
+    def moments_and_slopes(self, X: Tensor) -> tuple[Tensor, Tensor, PullBack]:
+        results = [part.moments_and_slopes(X) for part in self.parts]
+        sizes = [part.num_outputs for part in self.parts]
+
+        def pull_back(by_mean: Tensor, by_variance: Tensor) -> Tensor:
+            by_means = (by_mean @ self.weights.T).split(sizes, -1)
+            by_variances = (by_variance @ self._squares.T).split(sizes, -1)
+            pieces = zip(results, by_means, by_variances, strict=True)
+            return reduce(torch.add, (result[2](a, b) for result, a, b in pieces))
+
+        return *self._combine([result[:2] for result in results]), pull_back
+
     def mean_and_bound(self, X: Tensor) -> tuple[Tensor, Tensor]:
         return self._combine([part.mean_and_bound(X) for part in self.parts])
 
@@ -49,7 +62,7 @@ class Belief:
 
     def covariance(self, X: Tensor) -> Tensor:
         blocks = torch.cat([part.covariance(X) for part in self.parts])
-        return torch.tensordot(self.weights.square(), blocks, dims=([0], [0]))
+        return torch.tensordot(self._squares, blocks, dims=([0], [0]))
 
     def noise(self, X: Tensor) -> Tensor:
         return self._spread(part.noise(X) for part in self.parts)
@@ -60,10 +73,14 @@ class Belief:
     def variance_drop(self, X: Tensor) -> Tensor:
         return self._spread(part.variance_drop(X) for part in self.parts)
 
+    @cached_property
+    def _squares(self) -> Tensor:
+        return self.weights.square()
+
     def _combine(self, moments: list[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
         means, variances = zip(*moments, strict=True)
         mean = torch.addmm(self.offset, torch.cat(means, -1), self.weights)
         return mean, self._spread(variances)
 
     def _spread(self, variances: Iterable[Tensor]) -> Tensor:
-        return (torch.cat(list(variances), -1) @ self.weights.square()).clamp_min(1e-200)
+        return (torch.cat(list(variances), -1) @ self._squares).clamp_min(1e-200)

@@ -12,8 +12,8 @@ from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihoo
 from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
-from botorch_qhsri._posterior.predictor import Predictor, in_chunks, stable_cholesky
-from botorch_qhsri._posterior.priors import read_prior
+from botorch_qhsri._posterior.predictor import Predictor, PullBack, in_chunks, stable_cholesky
+from botorch_qhsri._posterior.priors import StationaryPrior, read_prior
 
 _PLAIN_MODELS = (SingleTaskGP, MixedSingleTaskGP, SingleTaskMultiFidelityGP)
 _BOUND_DESIGNS = 64  # the variance given this many of the designs bounds the variance given all
@@ -79,6 +79,21 @@ class ExactOutput(Predictor):
     def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
         return self._moments(X, len(self._Z))
 
+    def moments_and_slopes(self, X: Tensor) -> tuple[Tensor, Tensor, PullBack]:
+        prior = self._prior
+        if not (isinstance(prior, StationaryPrior) and prior.is_affine):
+            return super().moments_and_slopes(X)
+        Z = prior.features(X)
+        K, through_kernel = prior.kernel_and_slopes(Z, self._Z)
+        V = K @ self._whitener
+
+        def pull_back(by_mean: Tensor, by_variance: Tensor) -> Tensor:
+            by_kernel = (V * (-2 * self._unit_squared * by_variance)) @ self._whitener.T
+            by_kernel[:, : self.size].addmm_(by_mean, self._alpha.T)
+            return through_kernel(by_kernel)
+
+        return self._mean(Z, K), self._unexplained(Z, V), pull_back
+
     def mean_and_bound(self, X: Tensor) -> tuple[Tensor, Tensor]:
         return self._moments(X, _BOUND_DESIGNS)
 
@@ -132,13 +147,14 @@ class ExactOutput(Predictor):
         def compute(part: Tensor) -> tuple[Tensor, Tensor]:
             Z = self._prior.features(part)
             K = self._prior.kernel(Z, self._Z)
-            V = K[:, :designs] @ whitener
-            level = torch.addcmul(self._offset, self._prior.mean(Z), self._unit)
-            mean = torch.addmm(level[:, None], K[:, : len(self._alpha)], self._alpha)
-            return mean, self._unexplained(Z, V)
+            return self._mean(Z, K), self._unexplained(Z, K[:, :designs] @ whitener)
 
         mean, variance = in_chunks(compute, X, self._rows())
         return mean, variance
+
+    def _mean(self, Z: Tensor, K: Tensor) -> Tensor:
+        level = torch.addcmul(self._offset, self._prior.mean(Z), self._unit)
+        return torch.addmm(level[:, None], K[:, : self.size], self._alpha)
 
     def _unexplained(self, Z: Tensor, V: Tensor) -> Tensor:
         variance = (self._prior.variance(Z) - (V * V).sum(-1)).clamp_min(self._floor)

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from botorch.acquisition.objective import ScalarizedPosteriorTransform
 from botorch.models.gpytorch import GPyTorchModel
 from botorch.posteriors import GPyTorchPosterior, TransformedPosterior
 from botorch.utils.transforms import is_ensemble
@@ -33,7 +32,7 @@ class GeneralOutputs(Predictor):
     def __init__(
         self, model: Any, transform: Any, example: Tensor, landmarks: Tensor, scale: Tensor
     ) -> None:
-        """`example` (`2 x d`) has the model's dtype; `landmarks` are its designs, in float64."""
+        """`example` is one design twice, in the model's dtype; `landmarks` are its designs."""
         self._model, self._transform, self._dtype = model, transform, example.dtype
         self._landmarks, self._scale = landmarks, scale
         self._seen = example.new_zeros(0, example.shape[1], dtype=torch.float64)
@@ -47,6 +46,8 @@ class GeneralOutputs(Predictor):
         posterior = self._posterior(example)
         self.num_outputs = self._marginals(posterior, len(example))[0].shape[-1]
         self._is_gaussian = isinstance(_innermost(posterior), GPyTorchPosterior)
+        # Some posteriors hold variances only: to them, a design is unrelated to its own copy.
+        self._is_gaussian = self._is_gaussian and bool(self._joint(example)[2][:, 0, 1].max() > 0.5)
         self.is_differentiable = isinstance(model, GPyTorchModel | GP)
 
     def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
@@ -149,13 +150,10 @@ class GeneralOutputs(Predictor):
 
     def _posterior(self, X: Tensor, observation_noise: bool = False) -> Any:
         keywords: dict[str, Any] = {"observation_noise": True} if observation_noise else {}
-        # Not every model takes a transform, and a weighted sum needs no help from the model.
-        is_sum = type(self._transform) is ScalarizedPosteriorTransform
-        if self._transform is not None and not is_sum:
+        if self._transform is not None:
             keywords["posterior_transform"] = self._transform
         with default_device(X.device):
-            posterior = self._model.posterior(X.to(self._dtype), **keywords)
-            return self._transform(posterior) if is_sum else posterior
+            return self._model.posterior(X.to(self._dtype), **keywords)
 
     def _marginals(self, posterior: Any, n: int) -> tuple[Tensor, Tensor]:
         """Mean and variance (`n x m`); an ensemble's are those of its mixture."""

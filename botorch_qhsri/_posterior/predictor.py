@@ -6,6 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+PullBack = Callable[[Tensor, Tensor], Tensor]
 # A design that is conditioned on keeps this share of its variance, which keeps solves stable.
 RESIDUAL = 1e-4
 
@@ -30,6 +31,21 @@ class Predictor(ABC):
     @abstractmethod
     def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """Mean and variance, each `n x m`."""
+
+    def moments_and_slopes(self, X: Tensor) -> tuple[Tensor, Tensor, PullBack]:
+        """`moments`, and a map from a function's slopes in them to its slopes in `X`."""
+        with torch.enable_grad():
+            X = X.detach().requires_grad_()
+            mean, variance = self.moments(X)
+
+        def pull_back(by_mean: Tensor, by_variance: Tensor) -> Tensor:
+            with torch.enable_grad():
+                total = (mean * by_mean + variance * by_variance).sum()
+            if not total.requires_grad:
+                return torch.zeros_like(X)
+            return torch.autograd.grad(total, X, materialize_grads=True)[0]
+
+        return mean.detach(), variance.detach(), pull_back
 
     def mean_and_bound(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """The mean, and an upper bound on the variance that may be cheaper than the variance."""

@@ -1,6 +1,7 @@
 """Float64 snapshots of one output's prior mean and kernel, input transform included."""
 
 import copy
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -52,6 +53,7 @@ class StationaryPrior(Prior):
         scale, base = _split_scale(model.covar_module)
         self._is_rbf = type(base) is RBFKernel
         self._amplitude = inputs.new_ones(1) if scale is None else pick(scale.outputscale)
+        self._log_amplitude = self._amplitude.log()
         self._constant = inputs.new_zeros(1)
         if type(model.mean_module) is ConstantMean:
             self._constant = pick(model.mean_module.constant)
@@ -66,6 +68,7 @@ class StationaryPrior(Prior):
             self._raw_stretch = self._stretch / coefficient
         else:
             self._transform = _snapshot(transform)
+        self.is_affine = self._transform is None
 
     def features(self, X: Tensor) -> Tensor:
         X = X if self._transform is None else self._transform(X)
@@ -81,15 +84,42 @@ class StationaryPrior(Prior):
         return self._amplitude
 
     def kernel(self, A: Tensor, B: Tensor) -> Tensor:
-        squares = (A * A).sum(-1, keepdim=True) + (B * B).sum(-1)
-        # The clamps keep exp away from subnormal numbers, which are slow.
         if self._is_rbf:
-            exponent = squares.addmm_(A, B.T, beta=-1, alpha=2).clamp_(-100, 0)
-            return exponent.exp_() * self._amplitude
+            return self._rbf(A, B)
+        squares, distance, decay = self._matern_terms(A, B)
+        return torch.add(distance, squares, alpha=1 / 3).add_(1) * decay
+
+    def kernel_and_slopes(self, A: Tensor, B: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+        """`kernel`, and a map from slopes in it to slopes in the raw designs behind `A`.
+
+        It needs `is_affine`.
+        """
+        if self._is_rbf:
+            K = fall = self._rbf(A, B)
+        else:
+            squares, distance, decay = self._matern_terms(A, B)
+            near = (distance + 1) * decay
+            K, fall = torch.addcmul(near, squares, decay, value=1 / 3), near / 6
+
+        def pull_back(by_kernel: Tensor) -> Tensor:
+            G = by_kernel * fall  # `fall` is minus the kernel's slope in the squared distance
+            return (
+                torch.addmm(G.sum(-1, keepdim=True) * A, G, B, beta=-2, alpha=2) * self._raw_stretch
+            )
+
+        return K, pull_back
+
+    # The clamps below keep exp away from subnormal numbers, which are slow.
+
+    def _rbf(self, A: Tensor, B: Tensor) -> Tensor:
+        rows = self._log_amplitude - (A * A).sum(-1, keepdim=True)
+        return (rows - (B * B).sum(-1)).addmm_(A, B.T, alpha=2).clamp_min_(-200).exp_()
+
+    def _matern_terms(self, A: Tensor, B: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        squares = (A * A).sum(-1, keepdim=True) + (B * B).sum(-1)
         squares = squares.addmm_(A, B.T, alpha=-2).clamp_(1e-30, 1e4)
         distance = squares.sqrt()
-        polynomial = torch.add(distance, squares, alpha=1 / 3).add_(1).mul_(self._amplitude)
-        return polynomial * distance.neg().exp_()
+        return squares, distance, (self._log_amplitude - distance).exp_()
 
 
 def read_prior(model: Any, output: int, inputs: Tensor) -> Prior:

@@ -38,7 +38,7 @@ def read_belief(
 ) -> tuple[Belief, Tensor]:
     """The belief about the objectives and the `c` constrained outputs, and their `2 x c` limits.
 
-    The model is in eval mode. `example` holds two valid designs, `designs` the evaluated ones,
+    The model is in eval mode. `example` holds a valid design twice, `designs` the evaluated ones,
     and `scale` each column's range.
     """
     reader = _Reader(unwrap(model), example, designs, scale)

@@ -18,14 +18,9 @@ def climb(X: Tensor, aims: Tensor, belief: Belief, goal: Goal, space: Space, ste
     reach = space.width * space.ordered
 
     def evaluate(points: Tensor) -> tuple[Tensor, Tensor]:
-        with torch.enable_grad():
-            points = points.detach().requires_grad_()
-            value = goal.log_gain(*belief.moments(points), aims)
-            gradient = None
-            if value.requires_grad:
-                (gradient,) = torch.autograd.grad(value.sum(), points, allow_unused=True)
-        slope = torch.zeros_like(points) if gradient is None else gradient.nan_to_num(0, 0, 0)
-        return value.detach()[:, None], slope * reach
+        mean, variance, pull_back = belief.moments_and_slopes(points)
+        value, *slopes = goal.log_gain_and_slopes(mean, variance, aims)
+        return value[:, None], pull_back(*slopes).nan_to_num(0, 0, 0) * reach
 
     value, slope = evaluate(X)
     blocked = torch.where(slope > 0, space.upper <= X, space.lower >= X)

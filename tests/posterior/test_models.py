@@ -123,7 +123,7 @@ def build(name):
 
 
 def belief_of(model, **keywords):
-    return read_belief(model.eval(), X[:2], X, BOX[1], **keywords)[0]
+    return read_belief(model.eval(), X[[0, 0]], X, BOX[1], **keywords)[0]
 
 
 @pytest.mark.parametrize("name", [*FAST, *GENERAL])
@@ -147,7 +147,7 @@ def test_a_valid_batch(name, replicate):
     assert ratio > 0
 
 
-@pytest.mark.parametrize("name", [*FAST, "subclass", "variational", "kronecker"])
+@pytest.mark.parametrize("name", [*FAST, "subclass", "variational", "one output task"])
 @torch.no_grad()
 def test_conditioning_matches_the_joint_posterior(name):
     model, points = build(name), torch.rand(11, 3, dtype=F64)
@@ -167,9 +167,7 @@ def test_conditioning_matches_the_joint_posterior(name):
     torch.testing.assert_close(twice.moments(points)[0], belief.moments(points)[0])
 
 
-@pytest.mark.parametrize(
-    "name", ["two outputs", "variational", "kronecker", "list of 30 and 18 rows"]
-)
+@pytest.mark.parametrize("name", ["two outputs", "variational", "list of 30 and 18 rows"])
 @torch.no_grad()
 def test_a_scalarising_transform_is_honoured(name):
     model = build(name)
@@ -178,6 +176,30 @@ def test_a_scalarising_transform_is_honoured(name):
     posterior = transform(model.posterior(portfolio.X[:, None]))
     expected = torch.cat([posterior.mean, posterior.variance.sqrt()], -1)[:, 0]
     torch.testing.assert_close(portfolio.assets, expected, atol=1e-6, rtol=1e-5)
+
+
+@pytest.mark.parametrize("name", ["two outputs", "matern", "warp", "mixed", "subclass"])
+def test_gradients_match_finite_differences(name):
+    belief, points = belief_of(build(name)), 0.1 + 0.8 * torch.rand(4, 3, dtype=F64)
+    with torch.no_grad():
+        belief = belief.condition(X[:2] / 2) if belief.is_exact else belief
+        mean, _, pull_back = belief.moments_and_slopes(points)
+        a, b = torch.randn(2, *mean.shape, dtype=F64)
+        gradient = pull_back(a, b)
+        for column, step in enumerate(1e-6 * torch.eye(3, dtype=F64)[:2]):
+            (m1, v1), (m0, v0) = belief.moments(points + step), belief.moments(points - step)
+            expected = (a * (m1 - m0) + b * (v1 - v0)).sum(-1) / 2e-6
+            torch.testing.assert_close(gradient[:, column], expected, atol=1e-6, rtol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["kronecker", "committee"])
+@torch.no_grad()
+def test_without_a_joint_posterior_conditioning_still_acts_nearby(name):
+    belief, x = belief_of(build(name)), X[:1] * 0 + 0.1
+    points = torch.cat([x + 1e-3, 1 - x])
+    kept = belief.condition(x).moments(points)[1] / belief.moments(points)[1]
+    assert kept[0].max() < 0.01
+    assert kept[1].min() > 0.99
 
 
 def test_linear_outputs():
