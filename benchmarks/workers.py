@@ -20,8 +20,9 @@ from botorch_qhsri._campaign import Optimizer
 NOISE = 0.1
 
 
-def measure(settings: argparse.Namespace, noisy: bool, synchronous: bool) -> str:
-    """One run with a journal, as a row of the table."""
+def measure(settings: argparse.Namespace, noisy: bool, synchronous_for: float | None) -> float:
+    """Print one run as a row of the table, and return the seconds that it took."""
+    synchronous = synchronous_for is not None
     problem, spans = Hartmann(), []
 
     def simulate(x: Tensor, seed: int) -> float:
@@ -43,6 +44,7 @@ def measure(settings: argparse.Namespace, noisy: bool, synchronous: bool) -> str
             workers,
             pool,
             synchronous=synchronous,
+            time_limit=synchronous_for,
             pass_seed=True,
             progress=False,
         )
@@ -58,32 +60,35 @@ def measure(settings: argparse.Namespace, noisy: bool, synchronous: bool) -> str
         f"{until_last_start:.1%}",
         f"{overall:.1%}",
         f"{total:.0f}",
+        f"{len(opt.X):,}",
         f"{len(opt.X.unique(dim=0)):,}",
         f"{gap:.2g}",
     ]
-    return f"| {' | '.join(cells)} |"
+    print(f"| {' | '.join(cells)} |", flush=True)
+    return total
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--workers", type=int, default=256)
-    parser.add_argument("--rounds", type=int, default=20, help="budget, in evaluations per worker")
+    parser.add_argument("--rounds", type=int, default=30, help="budget, in evaluations per worker")
     parser.add_argument("--mean", type=float, default=4.0, help="mean duration in seconds")
     parser.add_argument("--sigma", type=float, default=0.5, help="deviation of the log duration")
-    parser.add_argument("--only", choices=["asynchronous", "synchronous"])
     parser.add_argument("--small", action="store_true", help="32 workers, 4 rounds, 0.5 seconds")
     settings = parser.parse_args()
     if settings.small:
         settings.workers, settings.rounds, settings.mean = 32, 4, 0.5
     print(
         f"{settings.workers} workers, {settings.rounds * settings.workers:,} evaluations of "
-        f"Hartmann6, log-normal durations (mean {settings.mean} s, sigma {settings.sigma}).\n"
+        f"Hartmann6, log-normal durations (mean {settings.mean} s, sigma {settings.sigma}). "
+        "The synchronous run starts no batch after the time that the asynchronous one took.\n"
     )
-    print("| problem | mode | busy until the last start | busy overall | seconds | designs | gap |")
-    print("| --- | --- | ---: | ---: | ---: | ---: | ---: |")
+    busy = "busy until the last start | busy overall"
+    print(f"| problem | mode | {busy} | seconds | evaluations | designs | gap |")
+    print("| --- | --- |" + " ---: |" * 6)
     for noisy in (True, False):
-        for mode in [settings.only] if settings.only else ["asynchronous", "synchronous"]:
-            print(measure(settings, noisy, mode == "synchronous"), flush=True)
+        seconds = measure(settings, noisy, synchronous_for=None)
+        measure(settings, noisy, synchronous_for=seconds)
 
 
 if __name__ == "__main__":

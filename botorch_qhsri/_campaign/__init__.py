@@ -3,6 +3,6 @@
 from botorch_qhsri._campaign.journal import JournalError
 from botorch_qhsri._campaign.optimizer import Optimizer
 from botorch_qhsri._campaign.results import History
-from botorch_qhsri._campaign.runner import EvaluationError
+from botorch_qhsri._campaign.watchdog import EvaluationError
 
 __all__ = ["EvaluationError", "History", "JournalError", "Optimizer"]

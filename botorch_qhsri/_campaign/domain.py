@@ -39,6 +39,8 @@ class Domain:
         max_replicates: int | Sequence[int] | Tensor | None = None,
     ) -> None:
         self.bounds = as_bounds(bounds).clone()
+        if self.bounds.dtype not in (torch.float32, torch.float64):
+            raise ValueError(f"bounds must be float32 or float64, got {self.bounds.dtype}.")
         self.d = self.bounds.shape[1]
         self.rules = rules
         self.space = make_space(self.bounds, **rules)
@@ -52,7 +54,7 @@ class Domain:
             self._pool = pool[self.space.contains(pool)]
             if len(self._pool) == 0:
                 raise self.space.empty_error("No row of choices meets")
-        if isinstance(max_replicates, list | tuple) or getattr(max_replicates, "ndim", 0):
+        if isinstance(max_replicates, list | tuple) or _is_array(max_replicates):
             self.max_replicates = self._read_caps(max_replicates)
         elif max_replicates is not None:
             self.max_replicates = self._cap = as_count("max_replicates", max_replicates)
@@ -128,6 +130,10 @@ class Domain:
         designs = self.space.post_process(self.choices.double()).tolist()
         self._caps = {tuple(row): cap for row, cap in zip(designs, caps, strict=True)}
         return torch.tensor(caps, device=self.bounds.device)
+
+
+def _is_array(value: Any) -> bool:
+    return isinstance(value, Tensor | np.ndarray) and value.ndim > 0
 
 
 def _listed(values: Any) -> list[Any]:

@@ -1,6 +1,5 @@
 """One evaluation of the user's function, as it runs on a worker."""
 
-import math
 import os
 import platform
 import random
@@ -74,9 +73,11 @@ def describe(error: BaseException) -> str:
     return f"{text[: _LONGEST_ERROR // 2]}\n[...]\n{text[-_LONGEST_ERROR // 2 :]}"
 
 
-def judged(values: list[float]) -> list[float] | str:
-    """`values`, or the text of a failure if any is NaN or infinite."""
-    return values if all(map(math.isfinite, values)) else f"The result is not finite: {values}"
+def judged(values: list[float], dtype: torch.dtype) -> list[float] | str:
+    """`values`, or the text of a failure if any is NaN, or infinite in `dtype`."""
+    largest = torch.finfo(dtype).max
+    finite = all(abs(value) <= largest for value in values)
+    return values if finite else f"The result is not finite: {values}"
 
 
 def as_numbers(value: Any) -> np.ndarray:
@@ -113,7 +114,7 @@ def _outputs(value: Any, dtype: torch.dtype) -> list[float] | str:
         numbers = np.concatenate([as_numbers(part).ravel() for part in parts])
     except (TypeError, ValueError):
         return f"The function must return numbers, but returned {reprlib.repr(value)}."
-    return judged(torch.from_numpy(numbers).to(dtype).tolist())
+    return judged(numbers.tolist(), dtype)
 
 
 def _this_process() -> tuple[str, int]:

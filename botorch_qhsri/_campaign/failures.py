@@ -2,7 +2,11 @@
 
 A kernel smoother estimates the chance of success, with one bandwidth per variable chosen by
 leave-one-out likelihood. Failures that strike at random leave it flat, and then nothing is
-ruled out. Unlike a GP, it does not return to optimism behind the failures it has seen.
+ruled out. Otherwise it gives a metric, and tells the failures that form a region from stray ones.
+
+A design must then lie several times closer to a success than to that region. A large batch
+crowds against whatever edge it is given, and at the halfway line half of all batches would fail.
+It must also keep a clearance, which widens as the region wastes evaluations and then narrows.
 """
 
 from collections.abc import Callable
@@ -12,11 +16,17 @@ import torch
 from scipy.optimize import minimize
 from torch import Tensor
 
-_MAX_DESIGNS = 600  # larger campaigns are thinned evenly
-_PRECISIONS = np.log([3.0, 30.0, 300.0, 3000.0])  # starting points, on the unit cube
+from botorch_qhsri._space.rows import distances
+
+_MAX_FITTED, _MAX_MARKS = 400, 2000  # designs for the smoother and for the distances
+_SCALES = (2.0, 4.0, 8.0, 16.0, 32.0, 64.0)  # inverse bandwidths to try, on the unit cube
+_CELL = 0.125
 _FLOOR = 0.01  # no chance is estimated closer than this to 0 or 1
-_EVIDENCE = 3.0  # log-likelihood by which the smoother must beat a constant chance
-_LEVEL = 0.8  # of the chance that is typical where evaluations succeed
+_EVIDENCE = 4.0  # log-likelihood by which the smoother must beat a constant chance
+_STRAY = 0.6  # a failure is stray if the chance around it is this share of the usual, or more
+_CAUTION = 4.0  # times closer to a success
+_FAR = 0.25  # or closer by this much, in the unit cube
+_CLEARANCE = 0.5  # in the unit cube, times the share of evaluations that the region has cost
 
 
 def success_margin(
@@ -33,53 +43,93 @@ def success_margin(
     width = torch.where(width > 0, width, 1.0)
     designs, group = torch.cat([succeeded, failed]).unique(dim=0, return_inverse=True)
     share = group[: len(succeeded)].bincount(minlength=len(designs)).double() / group.bincount()
-    kept = slice(None, None, (len(designs) - 1) // _MAX_DESIGNS + 1)
-    U, share = ((designs.double() - lower) / width)[kept], share[kept]
-    if len(U) < 3:
-        return None
-    stretch = _fit_stretch(U, share)
+    U = (designs.double() - lower) / width
+    sample, sample_share = _thinned(U, _MAX_FITTED), _thinned(share, _MAX_FITTED)
+    stretch = _fit_stretch(sample, sample_share) if len(U) > 2 else None
     if stretch is None:
         return None
-    marks = U * stretch
-    heights = marks.square().sum(-1)
 
     def chance(points: Tensor) -> Tensor:
-        return (2 * (points * stretch) @ marks.T - heights).softmax(-1) @ share
+        """As the other designs see it."""
+        gaps = distances(points, sample * stretch)
+        return (-gaps.square()).masked_fill(gaps == 0, -torch.inf).softmax(-1) @ sample_share
 
-    level = _LEVEL * chance(U[share > 0]).median()
-    return lambda x: chance((x.detach().double() - lower) / width) - level
+    good, bad = (_thinned(U[mask] * stretch, _MAX_MARKS) for mask in (share > 0, share == 0))
+    in_region = chance(bad) < _STRAY * chance(good).median()
+    bad = bad[in_region]
+    if len(bad) == 0:
+        return None
+
+    wasted = len(failed) / (len(failed) + len(succeeded)) * in_region.double().mean()
+    safest = torch.cdist(good, bad).amin(-1).max()
+    clearance = (_CLEARANCE * wasted * stretch.max()).minimum(safest / 2)
+
+    def margin(x: Tensor) -> Tensor:
+        point = (x.detach().double() - lower) / width * stretch
+        to_success = _distance(point, good)
+        cautious = (_CAUTION * to_success).minimum(to_success + _FAR * stretch.max())
+        # A design that has worked may always be run again.
+        keep_off = torch.where(to_success > 1e-9 * clearance, clearance, 0.0)
+        return _distance(point, bad) - keep_off.maximum(cautious)
+
+    return margin
+
+
+def _thinned(rows: Tensor, limit: int) -> Tensor:
+    return rows[:: max(len(rows) - 1, 0) // limit + 1]
+
+
+def _distance(point: Tensor, marks: Tensor) -> Tensor:
+    """From `point` (`d`) to the nearest of `marks` (`n x d`). It works under `torch.vmap`."""
+    nearest = (marks.square().sum(-1) - 2 * point @ marks.T).argmin(keepdim=True)
+    return (point - marks.index_select(0, nearest)[0]).norm()
 
 
 def _fit_stretch(U: Tensor, share: Tensor) -> Tensor | None:
     """The inverse bandwidths (`d`), or None if a constant chance explains `share` as well."""
+    # Clusters predict themselves in any metric, so each counts once towards its proportions.
+    cells, cell = torch.cat([(U / _CELL).floor(), share[:, None].round()], -1).unique(
+        dim=0, return_inverse=True
+    )
+    position = torch.arange(len(U), device=U.device)
+    first = position.new_full((len(cells),), len(U)).scatter_reduce(0, cell, position, "amin")
+    stretch = _fit_proportions(U[first], share[first])
+    stretch = min((scale * stretch for scale in _SCALES), key=lambda s: _loss(U * s, share).item())
+    gain = _surprise(share.mean(), share) - _loss(U * stretch, share)
+    return stretch if gain > _EVIDENCE else None
 
-    def surprise(chance: Tensor) -> Tensor:
-        chance = _FLOOR + (1 - 2 * _FLOOR) * chance
-        return -(share * chance.log() + (1 - share) * (-chance).log1p()).sum()
 
-    def loss(log_precision: Tensor) -> Tensor:
-        marks = U * (log_precision / 2).exp()
-        logits = 2 * marks @ marks.T - marks.square().sum(-1) - itself
-        unevenness = (log_precision - log_precision.mean()).square().sum()
-        return surprise(logits.softmax(-1) @ share) + unevenness / 18
+def _fit_proportions(U: Tensor, share: Tensor) -> Tensor:
+    """Inverse bandwidths (`d`) relative to the largest, with a prior that pulls them together."""
 
     def loss_and_gradient(values: np.ndarray) -> tuple[float, np.ndarray]:
         with torch.enable_grad():
-            leaf = U.new_tensor(values).requires_grad_()
-            value = loss(leaf)
-            return value.item(), torch.autograd.grad(value, leaf)[0].cpu().numpy()
+            logs = U.new_tensor(values).requires_grad_()
+            loss = _loss(U * logs.exp(), share) + (logs - logs.mean()).square().sum() / 2
+            return loss.item(), torch.autograd.grad(loss, logs)[0].cpu().numpy()
 
     d = U.shape[1]
-    itself = torch.diag(U.new_full((len(U),), torch.inf))
-    start = min(_PRECISIONS, key=lambda value: loss(U.new_full((d,), value)).item())
+    if len(U) < 3:
+        return U.new_ones(d)
+    start = min(_SCALES, key=lambda scale: _loss(U * scale, share).item())
     fit = minimize(
         loss_and_gradient,
-        np.full(d, start),
+        np.full(d, np.log(start)),
         jac=True,
         method="L-BFGS-B",
-        bounds=[(-5, 14)] * d,
+        bounds=[(-3, 7)] * d,
         options={"maxfun": 20, "ftol": 1e-3},
     )
-    if fit.fun > surprise(share.mean()).item() - _EVIDENCE:
-        return None
-    return (U.new_tensor(fit.x) / 2).exp()
+    return U.new_tensor(np.exp(fit.x - fit.x.max()))
+
+
+def _loss(marks: Tensor, share: Tensor) -> Tensor:
+    """The smoother's leave-one-out negative log-likelihood, for stretched designs."""
+    itself = torch.diag(share.new_full(share.shape, torch.inf))
+    logits = 2 * marks @ marks.T - marks.square().sum(-1) - itself
+    return _surprise(logits.softmax(-1) @ share, share)
+
+
+def _surprise(chance: Tensor, share: Tensor) -> Tensor:
+    chance = _FLOOR + (1 - 2 * _FLOOR) * chance
+    return -(share * chance.log() + (1 - share) * (-chance).log1p()).sum()

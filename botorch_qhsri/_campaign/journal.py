@@ -181,7 +181,9 @@ def _checked(record: Any, number: int, contents: Contents) -> Record:
         except ValueError:
             intact = False
         if not intact:
-            raise contents.damage(number, "its checksum does not match")
+            raise contents.damage(
+                number, "its checksum does not match (if you edited it, delete its crc)"
+            )
     seq, expected = record.pop("seq", None), len(contents.records)
     if seq != expected:
         raise contents.damage(

@@ -21,6 +21,7 @@ from botorch_qhsri._campaign.journal import Contents, JournalWriter, Record
 Design = tuple[float, ...]
 Outcome = list[float] | str  # the outputs, or why there are none
 
+_LATEST_TIME = 1e11  # the year 5138
 _SAME_DESIGN = 1e-5  # of each range: what a round trip through text or float32 may change
 
 
@@ -168,8 +169,9 @@ class Ledger:
                     _discount(self.runs, design)
         elif kind == "excuse":
             for row in event["rows"]:
-                self._rows["excused"][row] = True
-                _discount(self.runs, tuple(self._rows["x"][row].tolist()))
+                if not self._rows["excused"][row]:
+                    self._rows["excused"][row] = True
+                    _discount(self.runs, tuple(self._rows["x"][row].tolist()))
         else:
             last = self.rows[-len(event["order"]) :]
             last[:] = last[list(event["order"])]
@@ -199,6 +201,8 @@ class Ledger:
         if not all(isinstance(event[name], list) and event[name] for name in _FIELDS[kind]):
             raise ValueError(f"{' and '.join(_FIELDS[kind])} must be lists with entries")
         _check_numbers("time", [[event["time"]]], 1)
+        if not 0 <= event["time"] < _LATEST_TIME:
+            raise ValueError(f"time is {event['time']}, which is not in seconds since 1970")
         _check_numbers("X", event.get("X", ()), self._d)
         if kind == "tell":
             _check_numbers("Y", [y for y in event["Y"] if not isinstance(y, str)], self._m)

@@ -22,6 +22,7 @@ from botorch_qhsri._campaign.runner import Job, Run
 from botorch_qhsri._campaign.strategy import make_strategy
 from botorch_qhsri._checks import TooFewDesignsError, as_count, as_flag, show
 from botorch_qhsri._options import QHSRIOptions
+from botorch_qhsri._portfolio import as_batch_size
 
 
 class Optimizer(Results):
@@ -168,7 +169,7 @@ class Optimizer(Results):
         With no new results since the last call, this extends the same portfolio: there is
         no new fit and no new search.
         """
-        q = as_count("q", q)
+        q = as_batch_size(q)
         self._check_idle("ask")
         designs = self._ask(q, self._allow_fewer)
         return self._planner.domain.bounds.new_tensor(designs).reshape(-1, self._planner.domain.d)
@@ -242,7 +243,7 @@ class Optimizer(Results):
             torch.Size([10, 1])
         """
         self._check_idle("run")
-        budget, q = as_count("budget", budget), as_count("q", q)
+        budget, q = as_count("budget", budget), as_batch_size(q)
         job = Job(f, budget, q, executor, synchronous, time_limit, pass_seed, progress)
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be callable, got callback={show(callback)}.")

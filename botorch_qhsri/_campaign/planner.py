@@ -48,6 +48,8 @@ class Planner:
             if plan is None or plan.revision != state.revision:
                 plan = self._new_plan(state)
             more = plan is not None and (len(plan) >= count or plan.extend(count - len(plan)))
+            if plan is not None:
+                plan.handed_out = 0
             self.plan = plan
             return more or bool(plan)
 

@@ -13,7 +13,7 @@ class Plan(ABC):
 
     Attributes:
         revision: that of the ledger when the plan was last found to be current.
-        handed_out: evaluations that `take` has given.
+        handed_out: evaluations that `take` has given since then.
     """
 
     def __init__(self, domain: Domain, revision: int) -> None:

@@ -181,8 +181,7 @@ def read_results(X: Any, Y: Any, domain: Domain, goal: Goal) -> tuple[np.ndarray
             f"Y must have shape {n} x {m}: a row for each row of X, and a column for each "
             f"objective and outcome constraint. It has shape {values.shape}."
         )
-    rounded = torch.from_numpy(values).to(domain.bounds.dtype)
-    return designs, [judged(row) for row in rounded.tolist()]
+    return designs, [judged(row, domain.bounds.dtype) for row in values.tolist()]
 
 
 def _is_missing(row: Any) -> bool:

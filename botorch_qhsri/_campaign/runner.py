@@ -15,18 +15,13 @@ from botorch_qhsri._campaign.evaluation import Result, Task, describe, evaluate,
 from botorch_qhsri._campaign.ledger import Design, Ledger, uninterrupted
 from botorch_qhsri._campaign.planner import Planner
 from botorch_qhsri._campaign.progress import Progress
+from botorch_qhsri._campaign.watchdog import EvaluationError, Watchdog
 from botorch_qhsri._checks import as_flag, as_number, show
 
 _POLL_SECONDS = 0.2  # a blocking wait cannot be interrupted on every platform
-_FIRST_DESIGNS, _FIRST_RUNS = 20, 60  # when either many first starts have failed, all will
-_STREAK, _STREAK_BATCHES = 100, 5  # failures in a row that end a campaign which once worked
 _MAX_BATCHES_AHEAD = 4  # what one plan may supply while the next is being made
 _MIN_PLANS = 8  # and it supplies no more than this fraction of the budget
 _QUICK_SECONDS = 0.1  # evaluations this short wait for each refit: idling costs less than lag
-
-
-class EvaluationError(RuntimeError):
-    """A run stopped because its evaluations keep failing, or its executor broke."""
 
 
 @dataclass(frozen=True)
@@ -78,8 +73,7 @@ class Run:
         self._seconds: deque[float] = deque(maxlen=32)
         self._started = 0
         self._arrivals: list[int] = []  # each result's place among the starts
-        self._early: dict[int, Design] = {}  # failures among the first starts
-        self._streak = 0
+        self._watchdog = Watchdog(ledger, job.q, planner.strategy.noisy)
 
     def go(self) -> None:
         """Evaluate until the budget is spent, or something says stop."""
@@ -97,8 +91,7 @@ class Run:
             raise
         finally:
             self._progress.close()
-        if self._streak and ledger.failures == ledger.finished:
-            raise self._give_up()
+        self._watchdog.check(at_end=True)
         if self._exhausted:
             warnings.warn(
                 f"The run ended after {ledger.finished} of {job.budget} evaluations, because no "
@@ -115,7 +108,7 @@ class Run:
                         break
                     self._started += 1
                     self._record([(self._started - 1, design, evaluate_here(task))])
-                    self._check_failures()
+                    self._watchdog.check()
             else:
                 self._submit(executor, designs)
                 while self._flying:
@@ -137,14 +130,12 @@ class Run:
                     if refit is not None and refit.done():
                         spent, refit = (spent if refit.result() else planned), None
                     self._submit(executor, self._from_backlog(self._room()))
-                    if planner.plan is not None:
-                        designs = planner.plan.take(self._room(), ledger.runs, Counter())
-                        ledger.ask(designs)
-                        self._submit(executor, designs)
+                    self._submit(executor, self._from_plan())
                     if refit is None and spent != ledger.revision and self._wants_plan(planned):
                         # Enough to outlast the next refit, going by what the last one used.
                         used, started_then = self._started - started_then, self._started
-                        size = q if self._is_quick() else min(max(2 * used, q), allowance)
+                        size = self._room() + min(max(2 * used, q), allowance)
+                        size = q if self._is_quick() else size
                         planned = ledger.revision
                         refit = background.submit(planner.replan, ledger.snapshot(), size)
                         refit.add_done_callback(self._events.put)
@@ -180,6 +171,17 @@ class Run:
     def _from_backlog(self, count: int) -> list[Design]:
         """Designs that were pending when the run began."""
         return [self._backlog.popleft() for _ in range(min(count, len(self._backlog)))]
+
+    def _from_plan(self) -> list[Design]:
+        """Designs for the free workers, from whatever the current plan has ready."""
+        plan, count = self._planner.plan, self._room()
+        if plan is None:
+            return []
+        if self._is_quick():
+            count = min(count, self._job.q - plan.handed_out)
+        designs = plan.take(count, self._ledger.runs, Counter())
+        self._ledger.ask(designs)
+        return designs
 
     def _tasks(self, designs: list[Design]) -> list[tuple[Design, Task]]:
         job, like = self._job, self._planner.domain.bounds
@@ -217,8 +219,10 @@ class Run:
                 raise error
             if isinstance(error, BrokenExecutor):
                 raise self._broken(executor, error) from error
-        self._land({future: _result_of(future) for future in done})
-        self._check_failures()
+        self._land({future: _result_of(future) for future in done if not future.cancelled()})
+        cancelled = [future for future in done if future in self._flying]
+        self._land_blameless(cancelled, "The executor cancelled the evaluation.")
+        self._watchdog.check()
         return bool(done)
 
     def _land(self, results: dict[Future, Result]) -> None:
@@ -227,26 +231,30 @@ class Run:
                 [(*self._flying.pop(future), result) for future, result in results.items()]
             )
 
+    def _land_blameless(self, futures: list[Future], error: str) -> None:
+        """Record failures that say nothing about their designs."""
+        self._land(dict.fromkeys(futures, Result(error)))
+        finished = self._ledger.finished
+        self._ledger.excuse(list(range(finished - len(futures), finished)))
+
     def _record(self, finished: list[tuple[int, Design, Result]]) -> None:
         ledger, m = self._ledger, self._planner.goal.num_outputs
-        outcomes = []
-        for _, _, (outcome, _) in finished:
-            if not isinstance(outcome, str) and len(outcome) != m:
-                outcome = (
-                    f"f returned {len(outcome)} values, but {m} are expected: one for each "
-                    "objective (num_objectives) and each outcome constraint."
+        outcomes = [result.outcome for _, _, result in finished]
+        lengths = {i: len(y) for i, y in enumerate(outcomes) if not isinstance(y, str)}
+        for i, length in lengths.items():
+            if length != m:
+                outcomes[i] = (
+                    f"f returned {length} values, but {m} are expected: one for each objective "
+                    "and each outcome constraint."
                 )
-                if ledger.failures == ledger.finished:
-                    raise ValueError(outcome)
-            outcomes.append(outcome)
+                if ledger.failures == ledger.finished and m not in lengths.values():
+                    raise ValueError(outcomes[i])
         ledger.tell([design for _, design, _ in finished], outcomes)
         for (start, design, result), outcome in zip(finished, outcomes, strict=True):
             self._arrivals.append(start)
-            self._streak = self._streak + 1 if isinstance(outcome, str) else 0
-            if not self._streak:
+            self._watchdog.note(start, design, outcome)
+            if not isinstance(outcome, str):
                 self._seconds.append(result.seconds)
-            elif start < _FIRST_RUNS:
-                self._early[start] = design
         self._progress.update()
 
     def _sort_since(self, first: int) -> None:
@@ -257,43 +265,11 @@ class Run:
             self._ledger.reorder(order)
             self._arrivals[first:] = sorted(arrivals)
 
-    def _check_failures(self) -> None:
-        """Give up if everything fails.
-
-        Crashes tend to come back sooner than results, so a new campaign is judged by the
-        evaluations that started first, not by those that finished first.
-        """
-        if self._ledger.failures < self._ledger.finished:
-            if self._streak >= max(_STREAK, _STREAK_BATCHES * self._job.q):
-                raise self._give_up()
-            return
-        designs = set()
-        for start in range(_FIRST_RUNS):
-            if start not in self._early:
-                return
-            designs.add(self._early[start])
-            if len(designs) >= _FIRST_DESIGNS:
-                break
-        raise self._give_up()
-
-    def _give_up(self) -> EvaluationError:
-        ledger = self._ledger
-        rows = range(ledger.finished - self._streak, ledger.finished)
-        ledger.excuse(list(rows))
-        which = "All" if ledger.failures == ledger.finished else "The last"
-        first = ledger.rows[rows[0]]
-        return EvaluationError(
-            f"{which} {len(rows)} evaluations failed, so the run stopped. The first of them, "
-            f"at {first['x'].tolist()}:\n\n{first['error']}"
-        )
-
     def _broken(self, executor: Executor, error: BaseException) -> EvaluationError:
         """Record what was running when a pool broke. No one design can be blamed."""
         self._land_successes()
         running = list(self._flying)[: getattr(executor, "_max_workers", None)]
-        self._land(dict.fromkeys(running, Result(describe(error))))
-        finished = self._ledger.finished
-        self._ledger.excuse(list(range(finished - len(running), finished)))
+        self._land_blameless(running, describe(error))
         return EvaluationError(
             f"The executor broke ({error}) and takes no more work. The {len(running)} "
             "evaluations that it was running are recorded as failed. Call run again with a new "
@@ -302,7 +278,8 @@ class Run:
 
     def _land_successes(self) -> None:
         m = self._planner.goal.num_outputs
-        results = {future: _result_of(future) for future in self._flying if future.done()}
+        done = [future for future in self._flying if future.done() and not future.cancelled()]
+        results = {future: _result_of(future) for future in done}
         self._land(
             {
                 future: result
@@ -325,7 +302,5 @@ class Run:
 
 
 def _result_of(future: Future) -> Result:
-    if future.cancelled():
-        return Result("The executor cancelled the evaluation.")
     error = future.exception()
     return future.result() if error is None else Result(describe(error))

@@ -4,9 +4,9 @@ import re
 import textwrap
 from collections import Counter
 from datetime import datetime
+from typing import Any
 
 import moocore
-from botorch.test_functions.base import BaseTestProblem
 
 from botorch_qhsri._campaign import Optimizer
 from botorch_qhsri._campaign.results import NoResultError
@@ -92,8 +92,8 @@ def best_designs(optimizer: Optimizer, top: int | None) -> str:
     return "\n".join(["", title, *("".join(map(str.rjust, row, widths)) for row in table)])
 
 
-def against_optimum(optimizer: Optimizer, problem: BaseTestProblem) -> str:
-    """How the best designs' true values compare with the optimum, where BoTorch knows it."""
+def against_optimum(optimizer: Optimizer, problem: Any) -> str:
+    """How the best designs' true values compare with a BoTorch problem's known optimum."""
     try:
         X, _ = optimizer.best()
     except NoResultError:
@@ -129,7 +129,7 @@ def failures(optimizer: Optimizer) -> str:
     return "".join(["\nCommonest failures\n", *lines]) if lines else ""
 
 
-def _known(problem: BaseTestProblem, name: str) -> float | None:
+def _known(problem: Any, name: str) -> float | None:
     try:
         return getattr(problem, name)
     except NotImplementedError:

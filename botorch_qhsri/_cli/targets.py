@@ -119,7 +119,7 @@ def _own_function(arguments: Namespace) -> Target:
     for column in arguments.integer or ():
         if column >= len(arguments.bounds):
             raise ValueError(
-                f"--integer {column}: the variables are 0 to {len(arguments.bounds) - 1}."
+                f"--integer {column}: the last variable is {len(arguments.bounds) - 1}."
             )
         levels[column] = _whole_numbers(*arguments.bounds[column])
     count = arguments.objectives or 1
@@ -161,9 +161,10 @@ def _find_problem(name: str) -> type[BaseTestProblem]:
     if name.lower() in problems:
         return problems[name.lower()]
     close = difflib.get_close_matches(name.lower(), problems) or sorted(problems)
+    names = ", ".join(problems[key].__name__ for key in close)
     raise ValueError(
-        f"BoTorch has no test function {name!r}. Try {', '.join(problems[n].__name__ for n in close)}"
-        ". Your own function is written module:function."
+        f"BoTorch has no test function {name!r}. Try {names}. "
+        "Your own function is written module:function."
     )
 
 
@@ -192,7 +193,7 @@ def _botorch_function(kind: type[BaseTestProblem], arguments: Namespace) -> Targ
     return Target(Objectives(problem), problem.bounds, keywords, problem)
 
 
-def _instantiate(kind: type[BaseTestProblem], arguments: Namespace) -> BaseTestProblem:
+def _instantiate(kind: type[BaseTestProblem], arguments: Namespace) -> Any:
     parameters = inspect.signature(kind).parameters
     wanted = {"dim": arguments.dim, "num_objectives": arguments.objectives}
     needs_dim = "dim" in parameters and parameters["dim"].default is inspect.Parameter.empty
@@ -200,9 +201,11 @@ def _instantiate(kind: type[BaseTestProblem], arguments: Namespace) -> BaseTestP
         wanted["dim"] = max(_DEFAULT_DIM, (arguments.objectives or 0) + 1)
     given = {name: value for name, value in wanted.items() if name in parameters and value}
     try:
-        return kind(noise_std=arguments.noise, **given)
+        problem = kind(**given)
     except (ValueError, BotorchError) as error:
         raise ValueError(f"{kind.__name__} refuses {given}: {error}") from error
+    problem.noise_std = arguments.noise  # not every constructor takes it
+    return problem
 
 
 def _slacks(objectives: int, constraints: int) -> dict[int, tuple[float, None]]:

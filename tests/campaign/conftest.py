@@ -1,4 +1,4 @@
-import multiprocessing
+import multiprocessing.forkserver
 
 import pytest
 
@@ -10,11 +10,12 @@ def journal(tmp_path):
     return tmp_path / "run.jsonl"
 
 
-@pytest.fixture
+@pytest.fixture(scope="session")
 def processes():
     """A multiprocessing context whose processes start with torch already imported."""
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(["botorch_qhsri._cli.pool"])
+    multiprocessing.forkserver.ensure_running()
     return context
 
 

@@ -11,7 +11,7 @@ distributed = pytest.importorskip("distributed")
 
 
 @pytest.fixture(scope="module")
-def client(tmp_path_factory):
+def client(tmp_path_factory, processes):
     """A cluster that does not retry, so that a lost worker means a failed evaluation."""
     settings = {
         "distributed.scheduler.allowed-failures": 0,

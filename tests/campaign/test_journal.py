@@ -158,11 +158,12 @@ def test_damage_is_named_and_the_file_left_alone(journal, lines, edit, match):
         ({"event": "ask", "X": [[0.5, 0.5]], "crx": 1}, "cannot have the fields"),
         ({"event": "excuse", "rows": [0]}, "failed evaluations"),
         ({"event": "reorder", "order": [0, 0]}, "permutation"),
+        ({"event": "ask", "X": [[0.5, 0.5]], "time": 1.8e12}, "not in seconds"),
         ({"event": "dance"}, "unknown"),
     ],
 )
 def test_a_line_without_a_checksum_is_still_checked(journal, lines, fields, match):
-    line = json.dumps({**fields, "time": 0, "seq": 5}).encode() + b"\n"
+    line = json.dumps({"time": 0, "seq": 5, **fields}).encode() + b"\n"
     refused(journal, b"".join(lines) + line, f"line 6: .*{match}")
 
 

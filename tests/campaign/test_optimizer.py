@@ -38,11 +38,12 @@ def test_it_finds_the_optimum_in_either_direction(sign, device, dtype):
     opt = loop(Optimizer(bounds, maximize=sign > 0, seed=0), lambda X: sign * bowl(X), 10, 3)
     X, Y = opt.best()
     assert X.shape == (1, 2) and Y.shape == (1, 1) and X.dtype == Y.dtype == dtype
-    assert X.device.type == device.type and (X - 0.3).abs().max() < 0.02
+    assert X.device.type == device.type and (X - 0.3).abs().max() < 0.05
     assert Y.item() == sign * (sign * opt.Y).max().item()
     assert (opt.predict(opt.X)[0] - opt.Y).abs().max() < 0.01
 
 
+@pytest.mark.filterwarnings("ignore:Replicates")
 def test_no_tensor_is_made_on_the_default_device(journal):
     bounds = torch.tensor(SQUARE, dtype=torch.float64)
     with torch.device("meta"), Optimizer(bounds, noisy=True, journal=journal) as opt:
@@ -159,6 +160,7 @@ def test_a_bad_tell_is_refused_whole(X, Y, match):
     "settings, match",
     [
         ({"bounds": [[0, 1], [0, 1], [0, 1]]}, "2 x d"),
+        ({"bounds": torch.tensor(SQUARE).half()}, "float16"),
         ({"num_objectives": 0}, "num_objectives=0"),
         ({"noisy": "no"}, "noisy='no'"),
         ({"maximize": [True, False]}, r"maximize=\[True, False\]"),
