@@ -11,7 +11,7 @@ from botorch_qhsri._checks import as_count, as_flag
 from botorch_qhsri._models._data import read_runs
 from botorch_qhsri._models._estimate import estimate_outputs
 from botorch_qhsri._models._likelihood import JITTER
-from botorch_qhsri._models._local import NUM_NEIGHBORS, LocalGP
+from botorch_qhsri._models._local import LocalGP
 from botorch_qhsri._models._replicated import ReplicatedGP
 from botorch_qhsri._models._stock import check_exact_size, single_task_gp
 
@@ -74,7 +74,7 @@ def fit_gp(
     estimates = estimate_outputs(runs, noisy, kernel, warm_start, seed, jitter)
     # The constructors start from raw rows, which are already reduced and fitted here.
     if local:
-        return LocalGP.__new__(LocalGP)._assemble(runs, estimates, NUM_NEIGHBORS)
+        return LocalGP.__new__(LocalGP)._assemble(runs, estimates)
     if noisy:
         return ReplicatedGP.__new__(ReplicatedGP)._assemble(runs, estimates)
     members = [single_task_gp(runs, estimate, fixed_noise=False) for estimate in estimates]

@@ -4,12 +4,13 @@ Fitting evaluates a kernel some hundred times on small matrices, where GPyTorch'
 cost more than the arithmetic.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import torch
 from gpytorch.kernels import Kernel, MaternKernel, RBFKernel, ScaleKernel
-from torch import Tensor
+from torch import Tensor, nn
 
 KERNELS = ("matern52", "rbf")
 
@@ -35,7 +36,7 @@ def squared_distance(
     A: Tensor, B: Tensor, lengthscale: Tensor, cat_dims: tuple[int, ...]
 ) -> Tensor:
     """Squared distances in lengthscales: `... x a x d` and `... x b x d` give `... x a x b`."""
-    origin = B[..., :1, :].detach()
+    origin = B[..., :1, :].detach() if B.shape[-2] else 0
     left = scale_ordered(A - origin, lengthscale, cat_dims)
     right = scale_ordered(B - origin, lengthscale, cat_dims)
     total = (-2 * left) @ right.mT
@@ -61,6 +62,23 @@ def correlation_slope(kernel: str, squared: Tensor) -> Tensor:
         return correlation(kernel, squared)
     r = squared.clamp(0, 1000).mul_(5).sqrt_()
     return r.neg().exp_().mul_(r.add_(1)).mul_(5 / 3)
+
+
+def inverse_root(matrix: Tensor) -> Tensor:
+    """`R` such that `R @ R.T` is the inverse of a positive definite `matrix`."""
+    eye = torch.eye(len(matrix), dtype=matrix.dtype, device=matrix.device)
+    return torch.linalg.solve_triangular(torch.linalg.cholesky(matrix), eye, upper=False).T
+
+
+class DoubleModule(nn.Module):
+    """A module whose buffers follow `.to(device)`, but are too ill-conditioned to leave float64."""
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        def keep_dtype(tensor: Tensor) -> Tensor:
+            moved = fn(tensor)
+            return moved if moved.dtype == tensor.dtype else tensor.to(moved.device)
+
+        return super()._apply(keep_dtype, recurse)
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from botorch_qhsri._models._blocks import MAX_SINGLE_BLOCK, fitting_blocks, shuffled
-from botorch_qhsri._models._kernel import Hyperparameters
+from botorch_qhsri._models._kernel import DoubleModule, Hyperparameters, inverse_root
 from botorch_qhsri._models._likelihood import JITTER, Likelihood, Observations, Prior
 
 # The noise factor here is the dispersion: above 1 when the noise has heavy tails.
@@ -35,7 +35,7 @@ class ConstantNoise(nn.Module):
         return U.new_full(U.shape[:-1], self.level)
 
 
-class VaryingNoise(nn.Module):
+class VaryingNoise(DoubleModule):
     """`level` times the exponential of a GP that is spanned by its values at some `knots`."""
 
     knots: Tensor
@@ -47,16 +47,16 @@ class VaryingNoise(nn.Module):
         """The process before any data."""
         super().__init__()
         self.level, self.prior = level, prior
-        eye = torch.eye(len(knots), dtype=knots.dtype, device=knots.device)
-        factor = torch.linalg.cholesky(prior.covariance(knots, knots) + 1e-8 * prior.variance * eye)
+        covariance = prior.covariance(knots, knots)
+        covariance.diagonal().add_(1e-8 * prior.variance)
         self.register_buffer("knots", knots)
-        self.register_buffer("whiten", torch.linalg.solve_triangular(factor, eye, upper=False).T)
+        self.register_buffer("whiten", inverse_root(covariance))
         self.register_buffer("weights", knots.new_zeros(len(knots)))
-        self.register_buffer("explained", torch.zeros_like(eye))
+        self.register_buffer("explained", torch.zeros_like(covariance))
 
     def features(self, U: Tensor) -> Tensor:
         """Basis functions (`N x knots`) whose coefficients are standard normal a priori."""
-        return self.prior.covariance(U, self.knots.to(U)) @ self.whiten.to(U)
+        return self.prior.covariance(U, self.knots) @ self.whiten
 
     def condition(self, U: Tensor, ratio: Tensor, dof: Tensor, guess: Tensor) -> Tensor:
         """Take on a variational posterior, and return its mean at `U`, starting from `guess`."""
@@ -88,8 +88,8 @@ class VaryingNoise(nn.Module):
 
     def _log_expectation(self, U: Tensor) -> Tensor:
         features = self.features(U)
-        mean = self.prior.mean + features @ self.weights.to(U)
-        variance = self.prior.variance - ((features @ self.explained.to(U)) * features).sum(-1)
+        mean = self.prior.mean + features @ self.weights
+        variance = self.prior.variance - ((features @ self.explained) * features).sum(-1)
         return mean + _log_normal_allowance(variance)
 
 

@@ -2,13 +2,13 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from botorch_qhsri._models import LocalGP, ReplicatedGP, _local, fit_gp
+from botorch_qhsri._models import LocalGP, ReplicatedGP, _kriging, fit_gp
 from tests.models.helpers import noisy_runs, reference_posterior, rms, uniform, unit_bounds, wave
 
 
 @pytest.fixture
 def model():
-    return LocalGP(*noisy_runs(80), bounds=unit_bounds(2), num_neighbors=6)
+    return LocalGP(*noisy_runs(80), bounds=unit_bounds(2), num_neighbors=6, num_knots=10)
 
 
 @pytest.mark.parametrize("noisy", [False, True])
@@ -24,9 +24,10 @@ def test_with_all_neighbours_it_is_the_exact_gp(noisy, device):
     assert_close(*covariances, atol=1e-8, rtol=0)
 
 
-def test_each_prediction_is_a_gp_on_the_runs_of_the_nearest_designs():
+def test_without_knots_each_prediction_is_a_gp_on_the_runs_of_the_nearest_designs():
     X, Y = noisy_runs(80)
-    model, points = LocalGP(X, Y, bounds=unit_bounds(2), num_neighbors=6), uniform(5, 2)
+    model = LocalGP(X, Y, bounds=unit_bounds(2), num_neighbors=6, num_knots=0)
+    points = uniform(5, 2)
     lengthscale = X.new_tensor(model._fitted_priors[0].lengthscale)
     for point, mean, variance in zip(points, *model.marginal_moments(points), strict=True):
         distance = ((X - point) / lengthscale).norm(dim=-1)
@@ -37,17 +38,46 @@ def test_each_prediction_is_a_gp_on_the_runs_of_the_nearest_designs():
 
 
 def test_joint_covariance_is_that_of_the_prediction_errors(model, monkeypatch):
-    monkeypatch.setattr(_local, "_CPU_ELEMENTS", 2000)
+    """Dense algebra: the trend's posterior, then each point's kriging of the remainder."""
+    monkeypatch.setattr(_kriging, "_CPU_ELEMENTS", 2000)
     local, points = model._latent[0], 0.3 * uniform(9, 2)
-    _, _, weights, index = local.predict(points)
-    errors = torch.cat([torch.eye(9), weights.new_zeros(9, 80).scatter(1, index, -weights)], 1)
-    everywhere = torch.cat([points, local.U])
-    joint = local.prior.covariance(everywhere, everywhere)
-    joint[9:, 9:] += torch.diag(local.variance)
+    everywhere, prior = torch.cat([points, local.U]), local.prior
+    at_knots = prior.covariance(local.knots, local.knots) + 1e-6 * prior.variance * torch.eye(10)
+    basis = prior.covariance(everywhere, local.knots) @ torch.linalg.inv(at_knots)
+    remainder = prior.covariance(everywhere, everywhere) - basis @ at_knots @ basis.T
+    remainder[9:, 9:] += torch.diag(local.variance)
+    information = basis[9:].T @ torch.linalg.solve(remainder[9:, 9:], basis[9:])
+    trend = torch.linalg.inv(torch.linalg.inv(at_knots) + information)
+    errors = torch.eye(9, 89, dtype=torch.float64)
+    for i, near in enumerate(local.neighbors(points) + 9):
+        errors[i, near] = -torch.linalg.solve(remainder[near][:, near], remainder[near, i])
+    expected = model._scales[0] ** 2 * errors @ (remainder + basis @ trend @ basis.T) @ errors.T
     posterior = model.posterior(points)
-    covariance = posterior.distribution.covariance_matrix
-    assert_close(covariance, local.scale**2 * errors @ joint @ errors.T)
-    assert_close(covariance.diagonal(), posterior.variance[:, 0])
+    assert_close(posterior.distribution.covariance_matrix, expected, atol=1e-9, rtol=0)
+    assert_close(posterior.variance[:, 0], expected.diagonal(), atol=1e-9, rtol=0)
+
+
+def test_with_all_neighbours_but_one_the_trend_leaves_it_next_to_the_exact_gp():
+    (X, Y), points = noisy_runs(60), uniform(20, 2)
+    local = LocalGP(X, Y, num_neighbors=59, num_knots=8).posterior(points)
+    exact = ReplicatedGP(X, Y).posterior(points)
+    assert_close(local.mean, exact.mean, atol=0.005, rtol=0)
+    assert_close(local.variance, exact.variance, atol=0, rtol=0.01)
+
+
+def test_the_trend_recovers_what_neighbours_alone_lose(device):
+    (X, Y), points = noisy_runs(700, 4, (1, 3), device), uniform(200, 4, device)
+    exact = ReplicatedGP(X, Y).posterior(points).mean
+    alone, with_trend = (LocalGP(X, Y, num_knots=r).posterior(points).mean for r in (0, 256))
+    assert rms(with_trend - exact) < 0.2 * rms(alone - exact)
+
+
+def test_crowded_noise_free_designs_keep_their_precision():
+    X = torch.cat([uniform(200, 2), 0.5 + 1e-3 * uniform(400, 2), 0.5 + 1e-9 * uniform(50, 2)])
+    points = 0.49 + 0.02 * uniform(30, 2)
+    posterior = LocalGP(X, wave(X), noisy=False).posterior(points)
+    assert rms(posterior.mean - wave(points)) < 1e-4
+    assert rms(posterior.rsample() - wave(points)) < 1e-3
 
 
 def test_a_prediction_does_not_depend_on_the_other_points_even_on_a_grid():
@@ -80,7 +110,7 @@ def test_fit_gp_turns_local_above_3000_designs():
     model, points = fit_gp(X, Y, unit_bounds(3), noisy=True), uniform(500, 3)
     assert type(model) is LocalGP
     mean, variance = model.marginal_moments(points)
-    assert rms(mean - wave(points)) < 0.07  # a run's noise is 0.33
+    assert rms(mean - wave(points)) < 0.03  # a run's noise is 0.33
     assert ((mean - wave(points)).abs() < 1.96 * variance.sqrt()).double().mean() > 0.9
 
 

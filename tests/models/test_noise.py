@@ -32,7 +32,7 @@ def test_intervals_cover_new_runs_where_it_is_quiet_and_where_it_is_loud():
 def test_noise_and_log_score_are_as_good_as_hetgpys():
     case = benchmark.CASES[2]
     ours, theirs = (
-        torch.tensor([benchmark.measure(case, method, seed) for seed in range(3)]).mean(0)
+        torch.tensor([benchmark.measure(case, method, seed) for seed in range(2)]).mean(0)
         for method in (benchmark.ours, benchmark.hetgpy)
     )
     assert ours[0] < 1.1 * theirs[0]

@@ -33,7 +33,7 @@ def assert_matches(posterior, mean, covariance):
 @pytest.mark.parametrize("kernel", ["rbf", "matern52"])
 @pytest.mark.parametrize("known", [0.0, 0.5, 1.0])
 def test_posterior_equals_that_of_a_gp_on_all_raw_rows(cls, kernel, known, device):
-    X, Y = noisy_runs(30, device=device)  # fewer designs than LocalGP has neighbours
+    X, Y = noisy_runs(20, device=device)  # as many designs as LocalGP has neighbours
     Y = torch.cat([Y, (3 - 2 * Y).masked_fill(X[:, 1:] > 0.7, torch.nan)], -1)
     Y[::5, 0] = torch.nan
     Yvar = (ramp(X) ** 2 * (1 + uniform(len(X), 2, device))).masked_fill(
@@ -92,8 +92,8 @@ def test_outputs_can_be_picked_and_scalarised(cls):
 @both_classes
 @pytest.mark.parametrize("m", [1, 2])
 def test_botorch_acquisition_functions_can_be_optimised(cls, m):
-    model = two_outputs(cls, n=10).subset_output(list(range(m)))
-    common = {"X_baseline": model.designs, "sampler": SobolQMCNormalSampler(torch.Size([16]))}
+    model = two_outputs(cls, n=24).subset_output(list(range(m)))
+    common = {"X_baseline": model.designs[:8], "sampler": SobolQMCNormalSampler(torch.Size([16]))}
     if m == 1:
         acquisition = qLogNoisyExpectedImprovement(model, **common)
     else:
@@ -129,7 +129,7 @@ def test_fantasies_average_to_the_posterior_and_serve_the_knowledge_gradient():
 
 @both_classes
 def test_a_copy_in_train_mode_or_another_dtype_predicts_the_same(cls):
-    model, X = two_outputs(cls), uniform(5, 2)
+    model, X = two_outputs(cls, n=30), uniform(5, 2)
     expected = model.posterior(X, observation_noise=True)
     for dtype in (torch.float64, torch.float32):
         other = copy.deepcopy(model).train().to(dtype)

@@ -1,0 +1,105 @@
+"""Where one call's time goes, and its tensor operations: `python -m benchmarks.profile_call`.
+
+Operations and host syncs are counted on the CPU, along the code path that a GPU would take.
+"""
+
+import cProfile
+import pstats
+from collections import Counter
+from collections.abc import Callable
+from unittest import mock
+
+import torch
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from benchmarks.speed import Bench
+from botorch_qhsri import _dominance, optimize_qhsri
+
+# Operations whose result, or its shape, has to reach the host before Python can go on.
+SYNCS = {
+    "_local_scalar_dense",
+    "_linalg_check_errors",
+    "_unique2",
+    "bincount",
+    "equal",
+    "masked_select",
+    "nonzero",
+    "repeat_interleave",
+    "unique_dim",
+}
+STAGES = {
+    "checks and the Cholesky factor": [("_problem.py", "__init__")],
+    "first search": [("__init__.py", "start_search"), ("population.py", "find_front")],
+    "search between rounds": [("population.py", "refresh"), ("population.py", "further")],
+    "filter and Sharpe weights": [("_weighing.py", "weigh")],
+    "choice within a round": [("_ranking.py", "take")],
+    "conditioning": [("belief.py", "condition"), ("_candidates.py", "after")],
+    "apportionment": [("_allocation.py", "order")],
+}
+CASES = [("hartmann6", 100, False), ("hartmann6", 10_000, False), ("dtlz2", 100, False)]
+CASES += [("hartmann6", 100, True), ("hartmann6", 10_000, True)]
+
+
+def count(job: Callable[[], object]) -> Counter:
+    """The `operations` (views excepted) and host `syncs` that `job` makes."""
+    counts: Counter = Counter()
+
+    class Operations(TorchDispatchMode):
+        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+            name = func.overloadpacket.__name__
+            masked = name.startswith("index") and isinstance(args[1], list | tuple)
+            masked = masked and any(i is not None and i.dtype == torch.bool for i in args[1])
+            counts.update(operations=not func.is_view, syncs=name in SYNCS or masked)
+            return func(*args, **(kwargs or {}))
+
+    class Transfers(TorchFunctionMode):
+        def __torch_function__(self, func, types, args=(), kwargs=None):
+            counts.update(syncs=getattr(func, "__name__", "") in ("numpy", "tolist"))
+            return func(*args, **(kwargs or {}))
+
+    with mock.patch.object(_dominance, "_suits_moocore", lambda _: False), Transfers(), Operations():
+        job()
+    return counts
+
+
+def shares(job: Callable[[], object], repeats: int) -> dict[str, float]:
+    """Each stage's share of the time."""
+    profile = cProfile.Profile()
+    for _ in range(repeats):
+        profile.runcall(job)
+    stats = pstats.Stats(profile)
+    spent = {
+        stage: sum(
+            row[3] / stats.total_tt
+            for (path, _, name), row in stats.stats.items()
+            if any(name == function and path.endswith(file) for file, function in places)
+        )
+        for stage, places in STAGES.items()
+    }
+    return {**spent, "the rest": 1 - sum(spent.values())}
+
+
+def main(repeats: int = 3) -> None:
+    torch.set_num_threads(1)
+    bench, columns = Bench(torch.device("cpu")), {}
+    for problem, q, replicate in CASES:
+        step = bench.step(problem, 200, q)
+
+        def job(step=step, replicate=replicate):
+            optimize_qhsri(step.model, step.bounds, step.q, replicate=replicate, seed=0)
+
+        counts = count(job)
+        title = f"{problem}, q = {q:,}, {'replicating' if replicate else 'distinct'}"
+        columns[title] = {
+            **{stage: f"{share:.0%}" for stage, share in shares(job, repeats).items()},
+            "tensor operations": f"{counts['operations']:,}",
+            "host syncs": f"{counts['syncs']:,}",
+        }
+    print("| | " + " | ".join(columns) + " |\n| --- |" + " ---: |" * len(columns))
+    for row in next(iter(columns.values())):
+        print(f"| {row} | " + " | ".join(column[row] for column in columns.values()) + " |")
+
+
+if __name__ == "__main__":
+    main()

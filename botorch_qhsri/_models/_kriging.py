@@ -1,0 +1,164 @@
+"""Kriging from a point's nearest designs, on top of a low-rank trend that all designs inform.
+
+The prior splits into a trend, spanned by the function's values at some knots, and a remainder of
+short range. The trend's coefficients are learnt from all designs, with the remainder independent
+between blocks of neighbours. A point's remainder is then predicted from its nearest designs.
+Neighbours alone would ignore most of what noisy runs say about a smooth function.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.spatial import KDTree
+from torch import Tensor, nn
+
+from botorch_qhsri._models._blocks import partition, shuffled
+from botorch_qhsri._models._data import Runs, to_unit_cube
+from botorch_qhsri._models._estimate import Estimate
+from botorch_qhsri._models._kernel import DoubleModule, inverse_root, squared_distance
+
+_CPU_ELEMENTS, _GPU_ELEMENTS = 2**19, 2**25  # in the largest tensor of one chunk
+_MAX_TREE_DIMENSION = 12
+_MIN_TREE_QUERIES = 256
+
+
+class Solution(NamedTuple):
+    """Predictions at `N` points, for standardised outcomes."""
+
+    mean: Tensor  # N
+    variance: Tensor  # N
+    weights: Tensor  # N x k, of the neighbours
+    index: Tensor  # N x k, of the neighbours
+
+
+class LocalKriging(DoubleModule):
+    """One standardised output on the unit cube."""
+
+    U: Tensor
+    searched: Tensor
+    variance: Tensor
+    knots: Tensor
+    whiten: Tensor
+    basis: Tensor  # n x knots, the trend's basis functions at the designs
+    coefficients: Tensor  # their posterior mean; they are standard normal a priori
+    spread: Tensor  # spread @ spread.T is their posterior covariance
+    remainder: Tensor
+
+    def __init__(self, runs: Runs, estimate: Estimate, num_neighbors: int, num_knots: int) -> None:
+        super().__init__()
+        self.prior = prior = estimate.prior
+        self.offset = estimate.offset
+        U = to_unit_cube(runs.designs[estimate.design], runs.bounds)
+        self.k = min(num_neighbors, len(U))
+        # On a grid many designs are equally near. A fixed nudge makes every search agree.
+        nudge = np.random.default_rng(0).uniform(-1e-7, 1e-7, U.shape)
+        nudge[:, list(prior.cat_dims)] = 0
+        self.register_buffer("U", U)
+        self.register_buffer("searched", U + U.new_tensor(nudge))
+        self.register_buffer("variance", estimate.y_variance)
+
+        # If every design is a neighbour, a trend has nothing to add.
+        knots = U[shuffled(len(U), 0, U.device)[: num_knots if self.k < len(U) else 0]]
+        covariance = prior.covariance(knots, knots)
+        covariance.diagonal().add_(1e-6 * prior.variance)
+        self.register_buffer("knots", knots)
+        self.register_buffer("whiten", inverse_root(covariance))
+        self.register_buffer("basis", U.new_empty(len(U), len(knots)))
+        for rows, basis in zip(U.split(4096), self.basis.split(4096), strict=True):
+            basis.copy_(self._basis_at(rows))
+        self._learn_trend(estimate.y - prior.mean)
+
+    def _learn_trend(self, y: Tensor) -> None:
+        r = len(self.knots)
+        gram = y.new_zeros(r + 1, r + 1)
+        for index in partition(self.U).split(8) if r else ():
+            padding = index < 0
+            factor, basis = self._factor(index, self.variance[index].masked_fill(padding, 1e30))
+            both = torch.cat([basis, y[index].unsqueeze(-1)], -1)
+            white = torch.linalg.solve_triangular(factor, both, upper=False).flatten(0, 1)
+            gram.addmm_(white.T, white)
+        precision = gram[:r, :r]
+        precision.diagonal().mul_(1 + 1e-12).add_(1)
+        self.register_buffer("spread", inverse_root(precision))
+        self.register_buffer("coefficients", self.spread @ (self.spread.T @ gram[:r, r]))
+        self.register_buffer("remainder", y - self.basis @ self.coefficients)
+
+    def _basis_at(self, U: Tensor) -> Tensor:
+        return self.prior.covariance(U, self.knots) @ self.whiten
+
+    def _factor(self, index: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+        """For sets of designs, the Cholesky factor of their noisy remainders, and their basis."""
+        near, basis = self.U[index], self._rows(index)
+        covariance = torch.baddbmm(self.prior.covariance(near, near), basis, basis.mT, alpha=-1)
+        covariance.diagonal(dim1=-2, dim2=-1).add_(noise)
+        return torch.linalg.cholesky(covariance), basis
+
+    def _rows(self, index: Tensor) -> Tensor:
+        return self.basis.index_select(0, index.flatten() % len(self.U)).unflatten(0, index.shape)
+
+    def neighbors(self, U: Tensor) -> Tensor:
+        """Indices (`N x k`) of the designs most correlated with each of `N x d` points."""
+        U, designs, cat_dims = U.detach(), self.searched, self.prior.cat_dims
+        lengthscale = self.prior.lengthscale_like(U)
+        suits_tree = U.is_cpu and not cat_dims and U.shape[1] <= _MAX_TREE_DIMENSION
+        if suits_tree and len(U) >= _MIN_TREE_QUERIES:
+            tree = KDTree((designs / lengthscale).numpy(), leafsize=32, balanced_tree=False)
+            points = (U / lengthscale).nan_to_num(0.0, 0.0, 0.0).numpy()
+            order = KDTree(points).indices  # queries that lie together share the cache
+            found = tree.query(points[order], self.k, workers=torch.get_num_threads())[1]
+            return torch.from_numpy(found[order.argsort()]).reshape(len(U), self.k)
+        nearest = [
+            squared_distance(chunk, designs, lengthscale, cat_dims).topk(self.k, largest=False)[1]
+            for chunk in U.split(max(64, _rows_per_chunk(U, len(designs))))
+        ]
+        return torch.cat(nearest)
+
+    def predict(self, U: Tensor) -> Solution:
+        """Predictions at `N x d` points, chunk by chunk."""
+        rows = _rows_per_chunk(U, self.k * max(self.k, U.shape[1], len(self.knots)))
+        chunks = map(self._solve, U.split(rows), self.neighbors(U).split(rows))
+        return Solution(*(torch.cat(parts) for parts in zip(*chunks, strict=True)))
+
+    def _solve(self, U: Tensor, index: Tensor) -> Solution:
+        factor, basis = self._factor(index, self.variance[index])
+        own = self._basis_at(U).unsqueeze(-2)
+        cross = (self.prior.covariance(U.unsqueeze(-2), self.U[index]) - own @ basis.mT).mT
+        white = torch.linalg.solve_triangular(factor, cross, upper=False)
+        weights = torch.linalg.solve_triangular(factor.mT, white, upper=True).mT
+        exposure = (own - weights @ basis).squeeze(-2)  # to errors in the trend's coefficients
+        own, weights = own.squeeze(-2), weights.squeeze(-2)
+        mean = self.prior.mean + own @ self.coefficients + (weights * self.remainder[index]).sum(-1)
+        variance = self.prior.variance - own.square().sum(-1) - white.square().sum((-2, -1))
+        variance = variance + (exposure @ self.spread).square().sum(-1)
+        return Solution(mean, variance.clamp_min(1e-15 * self.prior.variance), weights, index)
+
+    def error_covariance(self, U: Tensor, weights: Tensor, index: Tensor) -> Tensor:
+        """The covariance (`b x q x q`) of the errors of the predictions at `b x q x d` points.
+
+        Each error is a linear combination of the function at a point and of its neighbours'
+        observations. So the result is positive semi-definite, with `predict`'s variances on its
+        diagonal, however the neighbourhoods overlap.
+        """
+        b, q, terms = *U.shape[:2], self.k + 1
+        points = torch.cat([U.unsqueeze(-2), self.U[index]], -2).flatten(1, 2)
+        signed = nn.functional.pad(-weights, (1, 0), value=1.0)
+        noise = nn.functional.pad(self.variance[index], (1, 0)).reshape(b, 1, -1)
+        label = nn.functional.pad(index, (1, 0), value=-1).reshape(b, -1)
+        rows, strips = _rows_per_chunk(U, b * q * terms**2), []
+        for start in range(0, q, rows):
+            part = slice(start * terms, (start + rows) * terms)
+            joint = self.prior.covariance(points[:, part], points)
+            joint = joint + noise * (label[:, part, None] == label[:, None])
+            left = signed[:, start : start + rows].unsqueeze(-2)
+            strip = left @ joint.reshape(b, -1, terms, q * terms)
+            strips.append((strip.reshape(b, -1, q, terms) * signed.unsqueeze(1)).sum(-1))
+        # The strips count the trend's coefficients at their prior covariance: swap in the posterior.
+        exposure = self._basis_at(U) - (weights.unsqueeze(-2) @ self._rows(index)).squeeze(-2)
+        uncertain = exposure @ self.spread
+        covariance = torch.cat(strips, 1) - exposure @ exposure.mT + uncertain @ uncertain.mT
+        return (covariance + covariance.mT) / 2
+
+
+def _rows_per_chunk(like: Tensor, elements_per_row: int) -> int:
+    return max(1, (_CPU_ELEMENTS if like.is_cpu else _GPU_ELEMENTS) // max(1, elements_per_row))
