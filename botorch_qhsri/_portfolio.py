@@ -15,6 +15,7 @@ from botorch_qhsri._ranking import MAX_CONDITIONED, Ranking
 from botorch_qhsri._replication import weigh_replicates
 from botorch_qhsri._search import start_search
 from botorch_qhsri._space.rows import first_copies
+from botorch_qhsri._spacing import has_room
 from botorch_qhsri._weighing import weigh
 
 MAX_BATCH = 10_000_000
@@ -64,6 +65,9 @@ class Portfolio:
             )
             self._ranked = len(self._held)
         else:
+            if problem.options.conditioning:
+                clear = has_room(found.X, found.X[:0], problem)
+                found = found[clear | ~clear.any()]
             weighed = weigh(found, belief, goal, problem)
             self._X, self._weighed = found.X[weighed.rows], weighed
             self._ranking = Ranking(problem, search, belief, goal, found, found[:0])

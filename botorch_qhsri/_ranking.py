@@ -17,6 +17,7 @@ from botorch_qhsri._posterior.predictor import stable_cholesky
 from botorch_qhsri._problem import Problem
 from botorch_qhsri._search import Search
 from botorch_qhsri._space.rows import distances
+from botorch_qhsri._spacing import apart, has_room, leaders
 from botorch_qhsri._weighing import Weighed, weigh
 
 ROUNDS = (3, 4, 7, 11, 25, 50, 100, 150, 162)
@@ -71,7 +72,10 @@ class Ranking:
                 self._left = self._search.refresh(
                     self._left, self._belief, self._goal, self.designs
                 )
-            self._left = self._left[problem.is_open(self._left.X, self.designs)]
+            keep = problem.is_open(self._left.X, self.designs)
+            if problem.options.conditioning:
+                keep &= has_room(self._left.X, self.designs, problem)
+            self._left = self._left[keep]
         if len(self._left):
             self.take(weigh(self._left, self._belief, self._goal, problem))
 
@@ -104,8 +108,11 @@ class Ranking:
         steps = torch.arange(length, device=rest.device)
         spare = max(min(len(rest), TUNE.get("reach", 600)) - length, 0)
         rows = torch.cat([support, rest[steps + spare * steps**2 // max(length, 1) ** 2]])
-        listed, bar = left[rows], promise[rows] + math.log(TUNE.get("rho", 0.3))
+        bar = promise[rows] + math.log(TUNE.get("rho", 0.3))
         bar[len(support) :] = math.inf
+        clear = apart(left.X[rows], self._problem).nonzero()[:, 0]
+        rows, bar = rows[clear], bar[clear]
+        listed = left[rows]
         covariance = self._belief.covariance(listed.X)
         if TUNE.get("noisy_cond") == 2:
             noise = self._belief.noise(listed.X)
@@ -121,7 +128,7 @@ class Ranking:
                 variance = (variance - noise[order]).clamp_min(1e-100)
             variance = variance.minimum(listed.variance[order])
             aim = corners_among(points[order], attained[order], goal.ref, before)
-            if TUNE.get("keepT") == 1 and self._round < TUNE.get("until", 99):
+            if TUNE.get("keepT") == 1 and goal.p == 1 and self._round < TUNE.get("until", 99):
                 aim = corners[order]
             added = goal.log_gain(listed.mean[order], variance, aim.maximum(corners[order]))
             keeps = added >= bar[order]
@@ -137,7 +144,7 @@ class Ranking:
         runs = latest.X.new_ones(len(latest)) if TUNE.get("noisy_cond") else None
         self._belief = self._belief.condition(latest.X, runs)
         self._believed = self._believed.reached(latest.mean)
-        if not TUNE.get("keepT") or self._round >= TUNE.get("until", 99):
+        if not TUNE.get("keepT") or self._goal.p > 1 or self._round >= TUNE.get("until", 99):
             self._goal = self._believed
         if TUNE.get("opt_front") and self._goal.p > 1:
             self._goal = self._goal.reached(self._goal.optimistic(latest))
@@ -151,12 +158,3 @@ class Ranking:
             return torch.arange(len(X), device=X.device)
         U = self._problem.space.to_unit(X)
         return leaders(distances(U, U) < least).nonzero()[:, 0]
-
-
-def leaders(close: Tensor) -> Tensor:
-    """Mask of the rows that a greedy pass keeps: those not `close` (`n x n`) to an earlier kept one."""
-    earlier = close.tril(-1)
-    keep = ~earlier.any(-1)
-    while not torch.equal(keep, settled := ~(earlier & keep).any(-1)):
-        keep = settled
-    return keep

@@ -10,7 +10,8 @@ from botorch_qhsri._goal import Goal
 from botorch_qhsri._options import TUNE
 from botorch_qhsri._posterior import Belief
 from botorch_qhsri._problem import Problem
-from botorch_qhsri._ranking import MAX_CONDITIONED, leaders
+from botorch_qhsri._ranking import MAX_CONDITIONED
+from botorch_qhsri._spacing import leaders
 from botorch_qhsri._space.rows import distances, is_fresh, nearest
 from botorch_qhsri._weighing import Weighed, weigh
 
