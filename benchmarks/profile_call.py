@@ -58,7 +58,11 @@ def count(job: Callable[[], object]) -> Counter:
             counts.update(syncs=getattr(func, "__name__", "") in ("numpy", "tolist"))
             return func(*args, **(kwargs or {}))
 
-    with mock.patch.object(_dominance, "_suits_moocore", lambda _: False), Transfers(), Operations():
+    with (
+        mock.patch.object(_dominance, "_suits_moocore", lambda _: False),
+        Transfers(),
+        Operations(),
+    ):
         job()
     return counts
 

@@ -9,9 +9,9 @@ from torch.special import erfcx, log_ndtr
 
 from botorch_qhsri._candidates import Candidates
 from botorch_qhsri._dominance import non_dominated
-from botorch_qhsri._options import TUNE
 from botorch_qhsri._posterior.predictor import in_chunks
 
+OPTIMISM = 0.5
 _CHUNK = 2**21  # comparisons held at once
 
 
@@ -24,12 +24,14 @@ class Goal:
         ref: `p` worst outcomes of interest.
         limits: `2 x c` lower and upper limits.
         scale: `p + c` prior deviations.
+        optimism: the deviations by which a candidate is taken to beat its mean.
     """
 
     front: Tensor
     ref: Tensor
     limits: Tensor
     scale: Tensor
+    optimism: float = OPTIMISM
 
     @classmethod
     def from_means(cls, mean: Tensor, ref: Tensor | None, limits: Tensor, scale: Tensor) -> "Goal":
@@ -64,8 +66,15 @@ class Goal:
             return replace(self, front=points.amax(0, keepdim=True) if len(points) else points)
         return replace(self, front=points[non_dominated(points)])
 
+    def counting_on(self, mean: Tensor) -> "Goal":
+        """The goal for the rest of a batch that holds designs with the outcomes `mean`.
+
+        With one objective it stays: a predicted optimum is no reason to stop looking near it.
+        """
+        return self if self.p == 1 else self.reached(mean)
+
     def optimistic(self, candidates: Candidates) -> Tensor:
-        """Objectives (`n x p`) at the mean plus half a deviation."""
+        """Objectives (`n x p`) at the mean plus `optimism` deviations."""
         return self._optimistic(candidates.mean, candidates.variance)
 
     def corners(self, points: Tensor) -> Tensor:
@@ -106,8 +115,6 @@ class Goal:
 
     def log_gain(self, mean: Tensor, variance: Tensor, aim: Tensor, bound: bool = False) -> Tensor:
         """Log expected volume (`...`) by which feasible outcomes exceed `aim` (`... x p`)."""
-        if "sd" in TUNE:
-            variance = variance * TUNE["sd"] ** 2
         if self.limits.shape[1] == 0:
             return log_expected_excess(mean - aim, variance.sqrt()).sum(-1)
         excess = log_expected_excess(mean[..., : self.p] - aim, variance[..., : self.p].sqrt())
@@ -140,7 +147,7 @@ class Goal:
         return in_chunks(compute, torch.stack([candidates.mean, candidates.variance], 1), 2**16)[0]
 
     def _optimistic(self, mean: Tensor, variance: Tensor) -> Tensor:
-        return mean[:, : self.p].add(variance[:, : self.p].sqrt(), alpha=TUNE.get("kappa", 0.5))
+        return mean[:, : self.p].add(variance[:, : self.p].sqrt(), alpha=self.optimism)
 
 
 def corners_among(

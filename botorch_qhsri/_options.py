@@ -6,7 +6,6 @@ from botorch_qhsri._checks import as_count, as_flag, as_number
 from botorch_qhsri._qp import SOLVERS
 
 _CHOICES = {"search": ("auto", "nsga2"), "solver": SOLVERS, "returns": ("improvement", "front")}
-TUNE: dict = {}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -20,12 +19,13 @@ class QHSRIOptions:
         returns: what an asset earns when there are several objectives. "improvement" is the
             hypervolume that it would add to the current front; "front" is the paper's volume in
             the space of means and deviation.
-        conditioning: whether distinct designs are chosen in rounds, each of which takes account
-            of the designs chosen before it.
+        conditioning: whether a batch is built in rounds, each of which takes account of the
+            evaluations chosen before it.
         min_probability: the filter drops assets less likely than this to improve (to be
-            non-dominated, with several objectives), but never the most promising asset.
+            non-dominated, with several objectives), but never the most promising asset. None
+            means 1/3, or 0.1 when replicating.
         raw_samples: space-filling points that start the search.
-        population: size of the search's population. None means 48, or 500 for NSGA-II.
+        population: size of the search's population. None means 32, or 500 for NSGA-II.
         generations: steps of the first search. None means 16, or 50 for NSGA-II.
         min_distance: least distance, in the unit cube, from a new design to any other design.
             When replicating, a closer candidate becomes a replicate. None leaves it to the
@@ -40,7 +40,7 @@ class QHSRIOptions:
     solver: str = "auto"
     returns: str = "improvement"
     conditioning: bool = True
-    min_probability: float = 1 / 3
+    min_probability: float | None = None
     raw_samples: int = 1024
     population: int | None = None
     generations: int | None = None
@@ -56,8 +56,9 @@ class QHSRIOptions:
             as_count("population", self.population, minimum=2)
         if self.generations is not None:
             as_count("generations", self.generations)
-        if not 0 <= as_number("min_probability", self.min_probability) <= 1:
-            raise ValueError(f"min_probability must be from 0 to 1, got {self.min_probability!r}.")
+        chance = self.min_probability
+        if chance is not None and not 0 <= as_number("min_probability", chance) <= 1:
+            raise ValueError(f"min_probability must be from 0 to 1, got {chance!r}.")
         if self.min_distance is not None and as_number("min_distance", self.min_distance) < 0:
             raise ValueError(f"min_distance must be at least 0, got {self.min_distance!r}.")
 
@@ -69,4 +70,4 @@ class QHSRIOptions:
             >>> QHSRIOptions.paper().search
             'nsga2'
         """
-        return cls(search="nsga2", returns="front", conditioning=False, population=500)
+        return cls(search="nsga2", returns="front", conditioning=False, min_probability=1 / 3)

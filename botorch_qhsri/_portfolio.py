@@ -53,7 +53,7 @@ class Portfolio:
         self._goal = goal
         if not problem.replicate and len(pending := problem.pending.X[-MAX_CONDITIONED:]):
             running = Candidates.at(pending, belief).mean[problem.space.contains(pending)]
-            belief, goal = belief.condition(pending), goal.reached(running)
+            belief, goal = belief.condition(pending), goal.counting_on(running)
         found = search.find_front(belief, goal)
         self._shares: Apportionment | None = None
         if problem.replicate:
@@ -146,7 +146,7 @@ class Portfolio:
         return rows
 
     def _whole_batch(self, q: int) -> Tensor:
-        """`batch(q)`, except that no design is cut off below `min_replicates` if it can be helped."""
+        """`batch(q)`, but no design is cut off below `min_replicates` if that can be helped."""
         rows, problem = self._order(q), self._problem
         if problem.min_replicates > 1 and len(rows):
             counts = rows.bincount(minlength=len(self._X))
@@ -206,9 +206,8 @@ class Portfolio:
             rows = torch.where(is_new, len(self._X) + is_new.cumsum(0) - 1, first)
             room = torch.ones_like(rows)
             if self._shares:
-                room = (problem.caps(X) - problem.pending.at(X, problem.space.tolerance)).clamp_min(
-                    0
-                )
+                running = problem.pending.at(X, problem.space.tolerance)
+                room = (problem.caps(X) - running).clamp_min(0)
             self._X = torch.cat([self._X, X[is_new]])
             self._queue, self._room = torch.cat([self._queue, rows]), torch.cat([self._room, room])
         return available

@@ -1,17 +1,17 @@
 """Distinct new designs, in the order in which they are allocated.
 
 The order never depends on how many designs are asked for. It is worked out as far as needed:
-first by portfolios, in at most `len(ROUNDS)` rounds, then in blocks by promise alone.
+first by portfolios, in a fixed number of rounds, then in blocks by promise alone.
 """
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from botorch_qhsri._candidates import Candidates
-from botorch_qhsri._goal import Goal, corners_among
-from botorch_qhsri._options import TUNE
+from botorch_qhsri._goal import OPTIMISM, Goal, corners_among
 from botorch_qhsri._posterior import Belief
 from botorch_qhsri._posterior.predictor import stable_cholesky
 from botorch_qhsri._problem import Problem
@@ -20,10 +20,14 @@ from botorch_qhsri._space.rows import distances
 from botorch_qhsri._spacing import apart, has_room, leaders
 from botorch_qhsri._weighing import Weighed, weigh
 
-ROUNDS = (3, 4, 7, 11, 25, 50, 100, 150, 162)
 MAX_CONDITIONED = 1024  # pending designs beyond this many are only kept out of the batch
+_ROUNDS_FOR_ONE = (6, 19, 75, 150, 262)  # designs in each round, with one objective
+_ROUNDS_FOR_SEVERAL = (3, 4, 7, 11, 25, 50, 100, 150, 162)
+# With several objectives one round is bold, or a confident model never finds the front's ends.
+_BOLD_ROUND, _BOLD_OPTIMISM = 1, 2.5
 _PEELS = 32  # portfolios solved in turn on what is left, without conditioning
-_SHORTLIST = 4  # candidates compared for each design that a round chooses
+_REACH = 600  # a round's shortlist draws on this many of the most promising candidates
+_LEAST_KEPT = 0.3  # of its promise, for an asset to keep its place behind those before it
 _BLOCK = 4096
 
 
@@ -47,12 +51,12 @@ class Ranking:
         self._belief, self._goal, self._left = belief, goal, left
         self.designs, self._latest = taken.X, taken
         self._round = 0
-        self._believed = goal
+        self._sizes = _ROUNDS_FOR_ONE if goal.p == 1 else _ROUNDS_FOR_SEVERAL
         self._exhausted = False
 
     def extend(self, n: int) -> None:
         """Rank until there are at least `n` designs, or no more."""
-        rounds = len(TUNE.get("rounds", ROUNDS)) if self._problem.options.conditioning else _PEELS
+        rounds = len(self._sizes) if self._problem.options.conditioning else _PEELS
         while len(self.designs) < n and not self._exhausted:
             self._absorb_latest()
             if self._round < rounds and len(self._left):
@@ -85,7 +89,7 @@ class Ranking:
         if len(rows) == 0:
             return
         if self._problem.options.conditioning:
-            rows = self._complementary(rows, TUNE.get("rounds", ROUNDS)[self._round])
+            rows = self._complementary(rows, self._sizes[self._round])
         self._latest = self._left[rows[self._spaced(self._left.X[rows])]]
         self.designs = torch.cat([self.designs, self._latest.X])
         self._round += 1
@@ -96,63 +100,54 @@ class Ranking:
         One Cholesky factor gives each row's variance given all the rows before it. Sorting by
         what each row then adds, and factorising again, approaches a greedy choice.
         """
-        left, goal = self._left, self._goal
-        promise = goal.promise(left)
-        support = support[: TUNE.get("supp", 2) * size]
-        if TUNE.get("greedy") and self._round:
-            support = support[:0]
-        rest = promise.index_fill(0, support, -math.inf).argsort(descending=True)
-        rest = rest[: len(left) - len(support)]
-        # The most promising candidates crowd together, so the shortlist thins out down the ranks.
-        length = min(TUNE.get("short", 2) * size + TUNE.get("minshort", 32), len(rest))
-        steps = torch.arange(length, device=rest.device)
-        spare = max(min(len(rest), TUNE.get("reach", 600)) - length, 0)
-        rows = torch.cat([support, rest[steps + spare * steps**2 // max(length, 1) ** 2]])
-        bar = promise[rows] + math.log(TUNE.get("rho", 0.3))
-        bar[len(support) :] = math.inf
-        clear = apart(left.X[rows], self._problem).nonzero()[:, 0]
-        rows, bar = rows[clear], bar[clear]
-        listed = left[rows]
+        goal = self._goal
+        rows, bar = self._shortlist(support[: 2 * size], 2 * size + 32)
+        listed = self._left[rows]
         covariance = self._belief.covariance(listed.X)
-        if TUNE.get("noisy_cond") == 2:
-            noise = self._belief.noise(listed.X)
-            covariance = covariance + torch.diag_embed(noise.T)
         points, attained = goal.optimistic(listed), goal.attained(listed.mean)
         corners = goal.corners(points)
         order = torch.arange(len(rows), device=rows.device)
         before = order[:, None] > order
-        for _ in range(TUNE.get("passes", 2)):
+        for _ in range(2):
             factor = stable_cholesky(covariance[:, order][:, :, order])
-            variance = factor.diagonal(dim1=-2, dim2=-1).T.square()
-            if TUNE.get("noisy_cond") == 2:
-                variance = (variance - noise[order]).clamp_min(1e-100)
-            variance = variance.minimum(listed.variance[order])
-            aim = corners_among(points[order], attained[order], goal.ref, before)
-            if TUNE.get("keepT") == 1 and goal.p == 1 and self._round < TUNE.get("until", 99):
-                aim = corners[order]
-            added = goal.log_gain(listed.mean[order], variance, aim.maximum(corners[order]))
+            variance = factor.diagonal(dim1=-2, dim2=-1).T.square().minimum(listed.variance[order])
+            aim = corners[order]
+            if goal.p > 1:
+                aim = aim.maximum(corners_among(points[order], attained[order], goal.ref, before))
+            added = goal.log_gain(listed.mean[order], variance, aim)
             keeps = added >= bar[order]
             keeps[0] = True
             order = order[added.masked_fill(keeps, math.inf).argsort(descending=True, stable=True)]
         return rows[order[:size]]
 
+    def _shortlist(self, support: Tensor, length: int) -> tuple[Tensor, Tensor]:
+        """`support` and `length` other rows, less near-copies; and the log gain each must keep."""
+        promise = self._goal.promise(self._left)
+        rest = promise.index_fill(0, support, -math.inf).argsort(descending=True)
+        rest = rest[: len(promise) - len(support)]
+        # The most promising candidates crowd together, so the shortlist thins out down the ranks.
+        length = min(length, len(rest))
+        steps = torch.arange(length, device=rest.device)
+        spare = max(min(len(rest), _REACH) - length, 0)
+        rows = torch.cat([support, rest[steps + spare * steps**2 // max(length, 1) ** 2]])
+        bar = promise[rows] + math.log(_LEAST_KEPT)
+        bar[len(support) :] = math.inf
+        clear = apart(self._left.X[rows], self._problem).nonzero()[:, 0]
+        return rows[clear], bar[clear]
+
     def _absorb_latest(self) -> None:
-        """Believe the latest round's designs: their deviation is gone and their means are reached."""
-        latest, left = self._latest, self._left
+        """Count on the latest round's designs: their deviation is as good as gone."""
+        latest = self._latest
         if len(latest) == 0 or not self._problem.options.conditioning:
             return
-        runs = latest.X.new_ones(len(latest)) if TUNE.get("noisy_cond") else None
-        self._belief = self._belief.condition(latest.X, runs)
-        self._believed = self._believed.reached(latest.mean)
-        if not TUNE.get("keepT") or self._goal.p > 1 or self._round >= TUNE.get("until", 99):
-            self._goal = self._believed
-        if TUNE.get("opt_front") and self._goal.p > 1:
-            self._goal = self._goal.reached(self._goal.optimistic(latest))
-        self._left = left.after(self._belief)
+        self._belief = self._belief.condition(latest.X)
+        optimism = _BOLD_OPTIMISM if self._round == _BOLD_ROUND else OPTIMISM
+        self._goal = replace(self._goal.counting_on(latest.mean), optimism=optimism)
+        self._left = self._left.after(self._belief)
         self._latest = latest[:0]
 
     def _spaced(self, X: Tensor) -> Tensor:
-        """Indices of rows of `X`, the first among them, that keep `min_distance` from one another."""
+        """Indices of rows of `X`, the first among them, that are `min_distance` apart."""
         least = self._problem.options.min_distance
         if not least:
             return torch.arange(len(X), device=X.device)

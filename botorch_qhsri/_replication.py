@@ -7,18 +7,18 @@ from torch import Tensor
 
 from botorch_qhsri._candidates import Candidates
 from botorch_qhsri._goal import Goal
-from botorch_qhsri._options import TUNE
 from botorch_qhsri._posterior import Belief
 from botorch_qhsri._problem import Problem
 from botorch_qhsri._ranking import MAX_CONDITIONED
-from botorch_qhsri._spacing import leaders
 from botorch_qhsri._space.rows import distances, is_fresh, nearest
+from botorch_qhsri._spacing import leaders
 from botorch_qhsri._weighing import Weighed, weigh
 
 _SNAP_DISTANCE = 0.01  # in the unit cube
 _SNAP_RUNS = 100  # a design with this many runs no longer attracts its neighbours
 _MERGE_DISTANCE = 0.05
-_MERGE_CORRELATION = 0.9
+_MERGE_RUNS = 20  # the distance shrinks like the standard error beyond this many runs
+_COUNTED_RUNS = (25, 100)  # what each portfolio of the mixture assumes of the one before it
 
 
 def weigh_replicates(candidates: Candidates, goal: Goal, problem: Problem) -> Weighed:
@@ -49,16 +49,7 @@ def _merged(candidates: Candidates, belief: Belief, goal: Goal, problem: Problem
     # Known designs stay, and absorb the new ones near them; so do larger shares smaller ones.
     order = (~known[snapped]).long().argsort(stable=True)
     rows, heads = rows[order], snapped[order]
-    close = _are_close(X[heads], belief, problem)
-    if TUNE.get("shrink"):
-        runs = problem.evaluated.at(X, problem.space.tolerance)[heads]
-        U = problem.space.to_unit(X[heads])
-        close &= (
-            distances(U, U)
-            < TUNE.get("merge", _MERGE_DISTANCE) * (1 + runs / TUNE["shrink"]).rsqrt()
-        )
-    if not TUNE.get("merge_known"):
-        close &= ~known[heads, None]
+    close = _are_close(X[heads], problem) & ~known[heads, None]
     close |= heads[:, None] == heads
     target = torch.arange(len(X), device=X.device)
     target[rows] = heads[(close & leaders(close)).long().argmax(-1)]
@@ -74,11 +65,10 @@ def _mixed(candidates: Candidates, belief: Belief, goal: Goal, problem: Problem)
     if not problem.options.conditioning:
         return first
     rows, shares = [first.rows], [first.shares]
-    for runs in TUNE.get("rep", ()):
+    for runs in _COUNTED_RUNS:
         held = (weighed.shares > 1e-3).nonzero()[:, 0]
         belief = belief.condition(candidates.X[weighed.rows[held]], runs * weighed.shares[held])
-        if goal.p > 1 and TUNE.get("rep_reach"):
-            goal = goal.reached(candidates.mean[weighed.rows[held]])
+        goal = goal.counting_on(candidates.mean[weighed.rows[held]])
         candidates = candidates.after(belief)
         weighed = weigh(candidates, belief, goal, problem, replicate=True)
         rows.append(weighed.rows)
@@ -95,16 +85,18 @@ def _snapped(rows: Tensor, X: Tensor, known: Tensor, problem: Problem) -> Tensor
     space = problem.space
     distance, closest = nearest(space.to_unit(X[rows]), space.to_unit(X[known]))
     runs = problem.evaluated.at(X[known], space.tolerance)[closest]
-    near = (distance < TUNE.get("snap", _SNAP_DISTANCE)) & (runs < _SNAP_RUNS)
+    near = (distance < _SNAP_DISTANCE) & (runs < _SNAP_RUNS)
     return torch.where(
         near & space.same_categories(X[rows], X[known[closest]]), known[closest], rows
     )
 
 
-def _are_close(X: Tensor, belief: Belief, problem: Problem) -> Tensor:
-    """Mask (`n x n`) of the pairs of designs of which a batch needs only one."""
+def _are_close(X: Tensor, problem: Problem) -> Tensor:
+    """Mask (`n x n`) of whether the column's design can stand for the row's."""
     U, least = problem.space.to_unit(X), problem.options.min_distance
     if least is not None:
         return distances(U, U) < max(least, 1e-300)
-    close = distances(U, U) < TUNE.get("merge", _MERGE_DISTANCE)
+    # A fixed distance would let a much-run design absorb the optimum next to it for ever.
+    runs = problem.evaluated.at(X, problem.space.tolerance)
+    close = distances(U, U) < _MERGE_DISTANCE * (1 + runs / _MERGE_RUNS).rsqrt()
     return close & problem.space.same_categories(X[:, None], X)

@@ -7,11 +7,10 @@ each candidate claims some elbow room, which shrinks as evaluated designs close 
 import torch
 from torch import Tensor
 
-from botorch_qhsri._options import TUNE
 from botorch_qhsri._problem import Problem
 from botorch_qhsri._space.rows import distances, nearest
 
-_SHARE = 0.1  # of the distance to the nearest evaluated design
+_SHARE = 0.3  # of the distance to the nearest evaluated design
 _LEAST = 1e-3  # in the unit cube
 
 
@@ -30,7 +29,7 @@ def apart(X: Tensor, problem: Problem) -> Tensor:
 
 
 def leaders(close: Tensor) -> Tensor:
-    """Mask of the rows that a greedy pass keeps: those not `close` (`n x n`) to a kept earlier one."""
+    """Mask of the rows that a greedy pass keeps: not `close` (`n x n`) to a kept earlier one."""
     earlier = close.tril(-1)
     keep = ~earlier.any(-1)
     while not torch.equal(keep, settled := ~(earlier & keep).any(-1)):
@@ -39,7 +38,7 @@ def leaders(close: Tensor) -> Tensor:
 
 
 def _room(to_evaluated: Tensor) -> Tensor:
-    return (TUNE.get("room", _SHARE) * to_evaluated).clamp_min(TUNE.get("least", _LEAST))
+    return (_SHARE * to_evaluated).clamp_min(_LEAST)
 
 
 def _distance_to(U: Tensor, designs: Tensor, problem: Problem) -> Tensor:

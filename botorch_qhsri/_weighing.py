@@ -11,12 +11,13 @@ from botorch_qhsri._dominance import non_dominated
 from botorch_qhsri._filter import is_likely
 from botorch_qhsri._goal import Goal
 from botorch_qhsri._improvement import shared_improvement
-from botorch_qhsri._options import TUNE
 from botorch_qhsri._posterior import Belief
 from botorch_qhsri._problem import Problem
 from botorch_qhsri._qp import solve_qp
 from botorch_qhsri._sharpe import shared_volume, sharpe_ratio, solve_weights, unit_gains
 
+_MIN_PROBABILITY = 1 / 3
+_MIN_PROBABILITY_REPLICATING = 0.1  # under noise a higher bar lets the search only creep
 _MAX_ASSETS = 512  # a longer front is thinned
 _MAX_IMPROVERS = 128
 _RIDGE = 1e-6  # sampled volumes, and assets that add the same volume, make P singular
@@ -66,7 +67,10 @@ def _weigh_front(
 ) -> Weighed:
     coordinates = front_coordinates(candidates, goal)
     rows = non_dominated(coordinates).nonzero()[:, 0]
-    rows = rows[is_likely(candidates[rows], goal, TUNE.get("pi", problem.options.min_probability))]
+    threshold = problem.options.min_probability
+    if threshold is None:
+        threshold = _MIN_PROBABILITY_REPLICATING if problem.replicate else _MIN_PROBABILITY
+    rows = rows[is_likely(candidates[rows], goal, threshold)]
     rows = _thinned(rows, coordinates)
     assets = coordinates[rows]
     if replicate:

@@ -39,7 +39,7 @@ def bowl_model(d=3, n=20, m=1, bounds=None, **like):
 def assert_valid(X, bounds, q, distinct=True):
     assert X.shape == (q, bounds.shape[1])
     assert (X.dtype, X.device, X.requires_grad) == (bounds.dtype, bounds.device, False)
-    assert ((X >= bounds[0]) & (X <= bounds[1])).all()
+    assert ((bounds[0] <= X) & (bounds[1] >= X)).all()
     if distinct:
         assert len(X.unique(dim=0)) == q
 

@@ -3,16 +3,16 @@
 import moocore
 import pytest
 import torch
-from botorch.test_functions import Ackley, BraninCurrin, Hartmann
+from botorch.test_functions import ZDT1, Ackley, BraninCurrin, Hartmann
 from torch.quasirandom import SobolEngine
 
 from botorch_qhsri import HSRISampling, fit_gp, optimize_qhsri
 from tests.support import F64, unit_box
 
 
-def loop(f, d, q, batches, choose):
+def loop(f, d, q, batches, choose, seed=0):
     """The outcomes of a campaign, and of Sobol search."""
-    sobol = SobolEngine(d, scramble=True, seed=0).draw(5 * d + q * batches, dtype=F64)
+    sobol = SobolEngine(d, scramble=True, seed=seed).draw(5 * d + q * batches, dtype=F64)
     X = sobol[: 5 * d]
     for _ in range(batches):
         X = torch.cat([X, choose(fit_gp(X, f(X), unit_box(d)), X)])
@@ -21,10 +21,27 @@ def loop(f, d, q, batches, choose):
 
 def test_hartmann6():
     problem = Hartmann(negate=True)
-    ours, sobol = loop(
-        lambda X: problem(X)[:, None], 6, 25, 6, lambda m, _: optimize_qhsri(m, unit_box(6), 25)[0]
+
+    def choose(model, _):
+        return optimize_qhsri(model, unit_box(6), 25)[0]
+
+    runs = [loop(lambda X: problem(X)[:, None], 6, 25, 6, choose, seed) for seed in range(3)]
+    ours, sobol = (
+        problem.optimal_value - torch.stack(Y).amax((1, 2)) for Y in zip(*runs, strict=True)
     )
-    assert problem.optimal_value - ours.max() < (problem.optimal_value - sobol.max()) / 4
+    assert ours.mean() < sobol.mean() / 4
+    assert ours.max() < 0.15  # a local optimum has a gap of 0.12
+
+
+def test_the_far_end_of_a_front_is_found():
+    problem = ZDT1(6, negate=True)
+
+    def choose(model, _):
+        return optimize_qhsri(model, unit_box(6), 20, ref_point=problem.ref_point)[0]
+
+    for seed in range(2):
+        ours, _ = loop(problem, 6, 20, 4, choose, seed)
+        assert ours[:, 1].max() > -0.01
 
 
 @pytest.mark.parametrize("given", [True, False])

@@ -116,7 +116,7 @@ def test_sampling_has_thompson_samplings_shapes():
     for shape in [(40, 3), (2, 40, 3), (2, 1, 40, 3)]:
         X = torch.rand(shape, dtype=F64)
         picks = HSRISampling(model, replacement=False)(X, num_samples=5)
-        assert picks.shape == MaxPosteriorSampling(model, replacement=False)(X, 5).shape
+        assert picks.shape == MaxPosteriorSampling(model)(X, 5).shape
         for chosen, pool in zip(picks.reshape(-1, 5, 3), X.reshape(-1, 40, 3), strict=True):
             assert shared_rows(chosen.unique(dim=0), pool) == 5
     assert HSRISampling(model, replacement=True)(X, 100).shape == (2, 1, 100, 3)
@@ -188,6 +188,13 @@ def test_pending_designs_push_the_batch_away():
     first, _ = optimize_qhsri(model, BOX, 10, seed=0)
     aware, blind = (optimize_qhsri(model, BOX, 10, seed=1, X_pending=p)[0] for p in (first, None))
     assert torch.cdist(aware, first).min() > 10 * torch.cdist(blind, first).min()
+
+
+@pytest.mark.parametrize("m", [1, 2])
+def test_a_confident_model_does_not_fill_the_batch_with_its_optimum(m):
+    model = bowl_model(n=150, m=m)
+    X, _ = optimize_qhsri(model, BOX, 200, seed=0)
+    assert torch.pdist(X).min() >= 1e-3
 
 
 @pytest.mark.parametrize("m", [1, 2])

@@ -72,7 +72,7 @@ def test_the_chance_of_improving_matches_simulation(p):
     candidates = candidates_of(20, p + 1)
     draws = candidates.mean + candidates.variance.sqrt() * torch.randn(20000, 20, p + 1, dtype=F64)
     Y, constraint = draws[..., :p], draws[..., p]
-    free = ~(goal.front >= Y[..., None, :]).all(-1).any(-1) & (Y > goal.ref).all(-1)
+    free = ~(goal.front >= Y[..., None, :]).all(-1).any(-1) & (goal.ref < Y).all(-1)
     expected = (free & (constraint > -0.1) & (constraint < 0.8)).double().mean(0)
     chance = log_chance(candidates, goal).exp()
     torch.testing.assert_close(chance, expected, atol=0.015 if p == 1 else 0.06, rtol=0)

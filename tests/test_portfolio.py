@@ -147,7 +147,7 @@ def test_a_least_distance(mode):
 
 def test_the_flexible_batch():
     model = noisy_model(2)
-    choices = torch.cat([model.train_inputs[0], torch.rand(10, 3, dtype=F64)])
+    choices = torch.cat([model.train_inputs[0][0], torch.rand(10, 3, dtype=F64)])
     caps = torch.arange(40) % 4
     keywords = {"replicate": True, "max_replicates": caps}
     X, _ = optimize_qhsri_discrete(model, choices, 100, allow_fewer=True, **keywords)

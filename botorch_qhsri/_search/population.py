@@ -11,14 +11,15 @@ from torch import Tensor
 
 from botorch_qhsri._candidates import Candidates
 from botorch_qhsri._goal import Goal
-from botorch_qhsri._options import TUNE
 from botorch_qhsri._posterior import Belief
 from botorch_qhsri._problem import Problem
 from botorch_qhsri._random import integers, log_uniform, uniform
 from botorch_qhsri._search.base import Search
 from botorch_qhsri._search.climb import climb
 
-_POPULATION, _GENERATIONS = 48, 16
+_POPULATION, _GENERATIONS = 32, 16
+_REFRESH_STEPS = 4
+_RIVALS = 128  # a climb starts from among this many of the best candidates, and as many others
 _OFFSPRING = 256
 _SURPLUS = 3  # candidates made for each design that `further` returns
 _RETRIES = 4
@@ -32,13 +33,13 @@ class PopulationSearch(Search):
         )
         self.seeds = Candidates.at(X, problem.belief)
         self._set_goal(self.seeds)
-        self._population = problem.options.population or TUNE.get("pop", _POPULATION)
+        self._population = problem.options.population or _POPULATION
         # A call of `model.posterior` costs as much as thousands of rows on the fast path.
-        self._kept = TUNE.get("kept", 768) if problem.belief.is_exact else 384
+        self._kept = 512 if problem.belief.is_exact else 384
 
     def find_front(self, belief: Belief, goal: Goal) -> Candidates:
         found = self._starts(belief)
-        generations = self.problem.options.generations or TUNE.get("gens", _GENERATIONS)
+        generations = self.problem.options.generations or _GENERATIONS
         found = found + self._offspring(found, belief, goal, 2 * _OFFSPRING)
         if belief.is_differentiable:
             found = found + self._climbed(found, belief, goal, generations)
@@ -50,9 +51,9 @@ class PopulationSearch(Search):
         if len(left) == 0:
             return left
         found = left[goal.promise(left).topk(min(self._kept, len(left))).indices]
-        found = found + self._offspring(found, belief, goal, TUNE.get("off", 128), chosen)
-        if belief.is_exact and TUNE.get("steps", 5):
-            found = found + self._climbed(found, belief, goal, TUNE.get("steps", 5))
+        found = found + self._offspring(found, belief, goal, _OFFSPRING // 2, chosen)
+        if belief.is_exact:
+            found = found + self._climbed(found, belief, goal, _REFRESH_STEPS)
         return found
 
     def further(self, n: int, belief: Belief, goal: Goal, chosen: Tensor) -> Tensor:
@@ -111,13 +112,13 @@ class PopulationSearch(Search):
         # Each member starts from the best of a random subset: large for some, tiny for others.
         seen = torch.cat(
             [
-                goal.promise(found).topk(min(len(found), 256)).indices,
-                integers(generator, len(found), 256),
+                goal.promise(found).topk(min(len(found), _RIVALS)).indices,
+                integers(generator, len(found), _RIVALS),
             ]
         )
         rivals = found[seen]
         gain = goal.log_gain(rivals.mean, rivals.variance, aims[:, None])
-        share = log_uniform(generator, TUNE.get("share", 0.005), 2.0, size, 1)
+        share = log_uniform(generator, 0.005, 2.0, size, 1)
         share[: goal.p] = 1
         gain = gain.masked_fill(uniform(generator, size, len(seen)) > share, -math.inf)
         X = climb(rivals.X[gain.argmax(-1)], aims, belief, goal, self.problem.space, steps)

@@ -46,5 +46,6 @@ def distances(A: Tensor, B: Tensor) -> Tensor:
 
 def nearest(A: Tensor, B: Tensor) -> tuple[Tensor, Tensor]:
     """Distance to, and index of, the row of `B` nearest to each row of `A`."""
-    index = torch.cat([torch.cdist(part, B).argmin(-1) for part in A.split(_CHUNK // len(B) + 1)])
+    lengths, parts = (B * B).sum(-1), A.split(_CHUNK // len(B) + 1)
+    index = torch.cat([torch.addmm(lengths, part, B.T, alpha=-2).min(-1)[1] for part in parts])
     return (A - B[index]).norm(dim=-1), index
