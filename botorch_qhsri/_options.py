@@ -41,7 +41,7 @@ class QHSRIOptions:
     returns: str = "improvement"
     conditioning: bool = True
     min_probability: float | None = None
-    raw_samples: int = 1024
+    raw_samples: int = 512
     population: int | None = None
     generations: int | None = None
     min_distance: float | None = None

@@ -278,7 +278,8 @@ class Problem:
                 if self.space.width[column] > 0 and not one_task:
                     raise ValueError(
                         f"model is a MultiTaskGP, and its task column {column} is free to vary, so "
-                        f"the task to optimise is ambiguous. Pass fixed_features={{{column}: task}}."
+                        "the task to optimise is ambiguous. "
+                        f"Pass fixed_features={{{column}: task}}."
                     )
             elif member.num_outputs > 1 and all(
                 given is None
@@ -289,9 +290,9 @@ class Problem:
                 )
             ):
                 raise ValueError(
-                    f"model is a MultiTaskGP with the output tasks {list(member._output_tasks)}, so "
-                    "the task to optimise is ambiguous. Build it with output_tasks=[task], or pass "
-                    "posterior_transform, or pass ref_point to treat every task as an objective."
+                    f"model is a MultiTaskGP with the output tasks {list(member._output_tasks)}, "
+                    "so the task to optimise is ambiguous. Build it with output_tasks=[task], or "
+                    "pass posterior_transform, or pass ref_point to make every task an objective."
                 )
 
 

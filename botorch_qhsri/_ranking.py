@@ -21,7 +21,7 @@ from botorch_qhsri._spacing import apart, has_room, leaders
 from botorch_qhsri._weighing import Weighed, weigh
 
 MAX_CONDITIONED = 1024  # pending designs beyond this many are only kept out of the batch
-_ROUNDS_FOR_ONE = (6, 19, 75, 150, 262)  # designs in each round, with one objective
+_ROUNDS_FOR_ONE = (8, 92, 150, 262)  # designs in each round, with one objective
 _ROUNDS_FOR_SEVERAL = (3, 4, 7, 11, 25, 50, 100, 150, 162)
 # With several objectives one round is bold, or a confident model never finds the front's ends.
 _BOLD_ROUND, _BOLD_OPTIMISM = 1, 2.5

@@ -50,10 +50,7 @@ def hsri_weights(
             f"assets must have shape ... x l x s with l, s >= 1, got shape {tuple(checked.shape)}."
         )
     values = (assets if isinstance(assets, Tensor) else checked).double()
-    if ref_point is None:
-        u = unit_gains(values)
-    else:
-        u = _gains_over(values, ref_point)
+    u = unit_gains(values) if ref_point is None else _gains_over(values, ref_point)
     if u.numel() == 0:
         return checked.new_zeros(checked.shape[:-1])
     return solve_weights(u.reshape(-1, *u.shape[-2:]), solver).view(u.shape[:-1]).to(checked.dtype)

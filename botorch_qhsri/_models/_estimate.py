@@ -128,7 +128,7 @@ class _OutputFit:
     def _search(
         self, likelihood: Likelihood, kernel: str, earlier: Hyperparameters | None, factor: float
     ) -> Hyperparameters:
-        """The best optimum from an earlier fit and from fresh starts, all at this noise `factor`."""
+        """The best optimum from an earlier fit and fresh starts, all at this noise `factor`."""
         first = "matern52" if kernel == "auto" else kernel
         if self.flat:  # the most probable fit would be certain everywhere
             return likelihood.at_centre(first)

@@ -153,7 +153,7 @@ class LocalKriging(DoubleModule):
             left = signed[:, start : start + rows].unsqueeze(-2)
             strip = left @ joint.reshape(b, -1, terms, q * terms)
             strips.append((strip.reshape(b, -1, q, terms) * signed.unsqueeze(1)).sum(-1))
-        # The strips count the trend's coefficients at their prior covariance: swap in the posterior.
+        # The strips count the trend's coefficients at their prior covariance, not the posterior.
         exposure = self._basis_at(U) - (weights.unsqueeze(-2) @ self._rows(index)).squeeze(-2)
         uncertain = exposure @ self.spread
         covariance = torch.cat(strips, 1) - exposure @ exposure.mT + uncertain @ uncertain.mT

@@ -27,7 +27,7 @@ class Search(ABC):
         """The first candidates: the front, and what lies behind it."""
 
     def refresh(self, left: Candidates, belief: Belief, goal: Goal, chosen: Tensor) -> Candidates:
-        """Candidates, open or not, now that the designs `chosen` have changed `belief` and `goal`."""
+        """Candidates, open or not, once the designs `chosen` have changed `belief` and `goal`."""
         return left
 
     @abstractmethod
