@@ -10,6 +10,7 @@ import statistics
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from botorch.acquisition.logei import qLogNoisyExpectedImprovement
@@ -36,15 +37,26 @@ class Bench:
     def size(self, full: int) -> int:
         return max(full // 50, 2) if self.small else full
 
-    def seconds(self, job: Callable[[], object], repeats: int = 9) -> float:
+    def seconds(self, job: Callable[[], object], repeats: int = 9, first_seed: int = 0) -> float:
         """The median of `repeats` seeded runs."""
         times = []
         for seed in range(1 if self.small else repeats):
-            torch.manual_seed(seed)
+            torch.manual_seed(first_seed + seed)
             with timed(self.device) as clock:
                 job()
             times.append(clock.wall)
         return statistics.median(times)
+
+    def beside(
+        self, ours: Callable[[], object], theirs: Callable[[], object], repeats: int
+    ) -> tuple[float, float]:
+        """The median seconds of two jobs that take turns, so that a machine's drift hits both."""
+        turns = [
+            (self.seconds(ours), self.seconds(theirs, 1, first_seed=turn))
+            for turn in range(1 if self.small else repeats)
+        ]
+        first, second = map(statistics.median, zip(*turns, strict=True))
+        return first, second
 
     def step(self, problem: str, n: int, q: int) -> methods.Step:
         """A model of `n` Sobol observations, and what the peers need beside it."""
@@ -68,17 +80,17 @@ def peers(bench: Bench) -> Iterator[Row]:
             acquisition, step.bounds, step.q, 4, 128, options, retry_on_optimization_warning=False
         )
 
-    ours = bench.seconds(lambda: optimize_qhsri(step.model, step.bounds, step.q))
-    yield f"q = {step.q}", ours, "joint qLogNEI", bench.seconds(joint_qlognei, 3)
-    thompson = bench.seconds(lambda: methods.thompson(step), 5)
-    yield f"q = {step.q}", ours, "pathwise Thompson sampling", thompson
+    choose = partial(optimize_qhsri, step.model, step.bounds, step.q)
+    for name, peer in (
+        ("joint qLogNEI", joint_qlognei),
+        ("pathwise Thompson sampling", partial(methods.thompson, step)),
+    ):
+        ours, theirs = bench.beside(choose, peer, 5)
+        yield f"q = {step.q}", ours, name, theirs
     pair = bench.step("dtlz2", 70, 20)
-    yield (
-        f"q = {pair.q}, two objectives (DTLZ2, {len(pair.X)} observations)",
-        bench.seconds(lambda: methods.qhsri(pair)),
-        "sequential qLogNEHVI",
-        bench.seconds(lambda: methods.qlognehvi(pair), 1),
-    )
+    ours, theirs = bench.beside(partial(methods.qhsri, pair), partial(methods.qlognehvi, pair), 1)
+    job = f"q = {pair.q}, two objectives (DTLZ2, {len(pair.X)} observations)"
+    yield job, ours, "sequential qLogNEHVI", theirs
 
 
 def scaling(bench: Bench) -> Iterator[Row]:

@@ -71,7 +71,7 @@ SUITES: dict[str, Suite] = {
         **grid(["zdt3", "vehiclesafety", "gmm"], {"qhsri": 10, "qlognehvi": 3, "sobol": 10}, 20, 4),
     },
     "large": grid(
-        [*_ONE, "ackley5", "michalewicz5"], {"qhsri": 5, "thompson": 3, "sobol": 10}, 500, 3
+        [*_ONE, "ackley5", "michalewicz5"], {"qhsri": 10, "thompson": 3, "sobol": 10}, 500, 3
     ),
     "noisy": {
         **grid(["noisy-branin"], {**_OURS, "thompson": 3, "sobol": 3}, 25, 20),

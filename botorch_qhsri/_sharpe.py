@@ -40,7 +40,7 @@ def hsri_weights(
     Example:
         >>> assets = torch.tensor([[1.0, 4.0], [3.0, 3.0], [4.0, 1.0], [2.0, 2.0]])
         >>> hsri_weights(assets, ref_point=[0.0, 0.0])
-        tensor([0.2143, 0.5714, 0.2143, 0.0000])
+        tensor([0.2308, 0.5385, 0.2308, 0.0000])
     """
     if solver not in SOLVERS:
         raise ValueError(f"solver must be one of {SOLVERS}, got solver={solver!r}.")

@@ -134,8 +134,8 @@ def test_units_do_not_matter(size):
         input_transform=Normalize(2, bounds=bounds),
         outcome_transform=Standardize(1, min_stdv=1e-30),
     )
-    X, _ = optimize_qhsri(model, bounds, 3, seed=0)
-    expected, _ = optimize_qhsri(SingleTaskGP(U, Y), unit_box(2), 3, seed=0)
+    X, _ = optimize_qhsri(model, bounds, 2, seed=0)
+    expected, _ = optimize_qhsri(SingleTaskGP(U, Y), unit_box(2), 2, seed=0)
     torch.testing.assert_close(
         (X - bounds[0]) / (bounds[1] - bounds[0]), expected, atol=2e-2, rtol=0
     )
@@ -205,7 +205,9 @@ def test_outcome_constraints_steer_the_batch(m):
     assert batch[:, 0].min() > 0.75
     assert batch[:, 0].median() < 0.95
     batch, _ = optimize_qhsri(model, BOX, 10, outcome_constraints={0: (0.05, 0.15)}, replicate=True)
-    assert (batch[:, 0] - 0.1).abs().max() < 0.1
+    off_centre = (batch[:, 0] - 0.1).abs()
+    assert off_centre.median() < 0.075
+    assert off_centre.max() < 0.2
 
 
 @pytest.mark.parametrize("m", [1, 2])

@@ -31,6 +31,10 @@ class Belief:
         return all(part.is_exact for part in self.parts)
 
     @property
+    def needs_autograd(self) -> bool:
+        return any(part.needs_autograd for part in self.parts)
+
+    @property
     def is_differentiable(self) -> bool:
         return all(part.is_differentiable for part in self.parts)
 

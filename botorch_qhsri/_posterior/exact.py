@@ -54,6 +54,9 @@ class ExactOutput(Predictor):
         inputs = inputs if count == 1 else inputs[output]
         targets = model.train_targets.detach().double().reshape(count, -1)[output]
         self._prior = read_prior(model, output, inputs)
+        self.needs_autograd = not (
+            isinstance(self._prior, StationaryPrior) and self._prior.is_affine
+        )
         self._Z = self._prior.from_transformed(inputs)
         levels = model.likelihood.noise.detach().double()
         self._noise = levels.expand(count, len(targets))[output].clone()
@@ -81,8 +84,9 @@ class ExactOutput(Predictor):
 
     def moments_and_slopes(self, X: Tensor) -> tuple[Tensor, Tensor, PullBack]:
         prior = self._prior
-        if not (isinstance(prior, StationaryPrior) and prior.is_affine):
+        if self.needs_autograd:
             return super().moments_and_slopes(X)
+        assert isinstance(prior, StationaryPrior)
         Z = prior.features(X)
         K, through_kernel = prior.kernel_and_slopes(Z, self._Z)
         V = K @ self._whitener

@@ -20,6 +20,7 @@ class Predictor(ABC):
         is_exact: whether this is the cached-Cholesky path.
         size: the number of training designs, on that path.
         is_differentiable: whether autograd may trace `moments`.
+        needs_autograd: whether `moments_and_slopes` has to.
     """
 
     num_outputs: int
@@ -27,6 +28,7 @@ class Predictor(ABC):
     is_exact = False
     size = 0
     is_differentiable = True
+    needs_autograd = True
 
     @abstractmethod
     def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:

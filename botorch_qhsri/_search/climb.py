@@ -15,6 +15,16 @@ def climb(X: Tensor, aims: Tensor, belief: Belief, goal: Goal, space: Space, ste
 
     Ordered discrete columns are relaxed, so the result still needs `Space.repair`.
     """
+    if belief.needs_autograd or goal.limits.shape[1] or space.is_constrained:
+        return _ascend(X, aims, belief, goal, space, steps)
+    with torch.inference_mode():  # the operations are tiny, so their bookkeeping counts
+        X = _ascend(X, aims, belief, goal, space, steps)
+    return X.clone()
+
+
+def _ascend(
+    X: Tensor, aims: Tensor, belief: Belief, goal: Goal, space: Space, steps: int
+) -> Tensor:
     reach = space.width * space.ordered
 
     def evaluate(points: Tensor) -> tuple[Tensor, Tensor]:

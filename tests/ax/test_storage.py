@@ -116,7 +116,17 @@ def test_version_1_opens_and_goes_on():
     sobol, node = client._generation_strategy._nodes
     assert (sobol.budget, sobol.min_observed, sobol.seed) == (4, 3, 1)
     assert (node.replicate, node.max_replicates, node.seed) == (True, 5, 1)
-    assert node.options == QHSRIOptions(search="auto", solver="auto")
+    assert node.options == QHSRIOptions(
+        search="auto",
+        solver="auto",
+        returns="front",
+        conditioning=False,
+        min_probability=0.25,
+        raw_samples=256,
+        population=16,
+        generations=8,
+        min_distance=0.001,
+    )
     trials = client.get_next_trials(20)
     assert list(trials) == list(range(7, 27)) and node_names(client, trials) == {"qHSRI"}
 

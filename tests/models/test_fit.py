@@ -170,7 +170,8 @@ def test_a_warm_start_from_a_bad_optimum_is_left_behind(noisy, lengthscale):
         replace(stuck._fitted_priors[0], lengthscale=(lengthscale,) * 2, noise_factor=1.0)
     ]
     warm = fit_gp(X, Y, unit_bounds(2), noisy, warm_start=stuck)
-    assert rms(warm.posterior(points).mean - cold.posterior(points).mean) < 0.02
+    warm_error, cold_error = (rms(m.posterior(points).mean - wave(points)) for m in (warm, cold))
+    assert warm_error < 1.05 * cold_error + 1e-3
 
 
 @every_model

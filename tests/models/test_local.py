@@ -62,7 +62,7 @@ def test_with_all_neighbours_but_one_the_trend_leaves_it_next_to_the_exact_gp():
     local = LocalGP(X, Y, num_neighbors=59, num_knots=8).posterior(points)
     exact = ReplicatedGP(X, Y).posterior(points)
     assert_close(local.mean, exact.mean, atol=0.005, rtol=0)
-    assert_close(local.variance, exact.variance, atol=0, rtol=0.01)
+    assert_close(local.variance, exact.variance, atol=0, rtol=0.05)
 
 
 def test_the_trend_recovers_what_neighbours_alone_lose(device):

@@ -77,9 +77,10 @@ def test_chance_ties_of_pass_or_fail_outcomes_are_not_taken_for_certainty():
 
 def test_skewed_noise_gets_its_variance():
     X = uniform(150, 1).repeat(6, 1)
-    Y = wave(X) + ramp(X) * (torch.empty_like(X).exponential_() - 1)
-    model = fit_gp(X, Y, unit_bounds(1), noisy=True)
-    assert (model.noise_variance(X) / ramp(X) ** 2).mean() == pytest.approx(1, abs=0.2)
+    draws = torch.empty_like(X).exponential_() - 1
+    model = fit_gp(X, wave(X) + ramp(X) * draws, unit_bounds(1), noisy=True)
+    learnt = (model.noise_variance(X) / ramp(X) ** 2).mean()
+    assert learnt.item() == pytest.approx(draws.var().item(), rel=0.1)
 
 
 def test_a_deterministic_function_called_noisy_gets_next_to_no_noise():
