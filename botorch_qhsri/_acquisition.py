@@ -76,7 +76,7 @@ class qHypervolumeSharpeRatio(AcquisitionFunction):
         self.set_X_pending(X_pending)
 
     @concatenate_pending_points
-    @t_batch_mode_transform(assert_output_shape=False)
+    @t_batch_mode_transform(assert_output_shape=False)  # type: ignore[arg-type]
     def forward(self, X: Tensor) -> Tensor:
         """The Sharpe ratio (`batch_shape`) of each batch in `X` (`batch_shape x q x d`)."""
         if X.shape[-1] != self._d:

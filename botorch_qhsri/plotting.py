@@ -63,9 +63,10 @@ def plot_portfolio(
 
     held, run = weights > 0, counts > 0
     areas = 15 + 250 * weights[held] / weights.max()
-    left.scatter(*points[on_front].T, s=8, color=_GREY, label="front")
-    left.scatter(*points[held].T, s=areas, color=_BLUE, alpha=0.4, lw=0, label="weight (area)")
-    left.scatter(*points[run].T, s=22, color=_ORANGE, marker="x", lw=1, label="in the batch")
+    x, y = points.T
+    left.scatter(x[on_front], y[on_front], s=8, color=_GREY, label="front")
+    left.scatter(x[held], y[held], s=areas, color=_BLUE, alpha=0.4, lw=0, label="weight (area)")
+    left.scatter(x[run], y[run], s=22, color=_ORANGE, marker="x", lw=1, label="in the batch")
     left.set(xlabel=coordinates[0], ylabel=coordinates[1])
     left.legend()
 
@@ -138,8 +139,8 @@ def plot_progress(
         left.set(xlabel=label, ylabel="hypervolume")
         front = signs * _array(gains[feasible][non_dominated(gains[feasible])])
         name = "estimated front" if optimizer.noisy else "front"
-        right.scatter(*observed[:, :2].T, s=6, color=_GREY, label="results")
-        right.scatter(*front[:, :2].T, s=16, color=_BLUE, label=name)
+        right.scatter(observed[:, 0], observed[:, 1], s=6, color=_GREY, label="results")
+        right.scatter(front[:, 0], front[:, 1], s=16, color=_BLUE, label=name)
         right.set(xlabel="objective 0", ylabel="objective 1")
         right.legend(loc="upper right")
     return left.figure

@@ -44,7 +44,7 @@ class LazyPosterior(GPyTorchPosterior):
         return latent if self._noise is None else latent + self._noise
 
     @cached_property
-    def distribution(self) -> MultivariateNormal:
+    def distribution(self) -> MultivariateNormal:  # type: ignore[override]
         outputs = []
         for i, (mean, _, build) in enumerate(self._predictions):
             covariance = to_linear_operator(build())

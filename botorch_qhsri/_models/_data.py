@@ -51,6 +51,7 @@ def read_runs(
     X: Any, Y: Any, Yvar: Any, bounds: Any, cat_dims: Iterable[int] | None, prefix: str = ""
 ) -> Runs:
     """Check a user's data. Errors name the arguments as `prefix + "X"` and so on."""
+    like: Tensor | None
     if isinstance(X, Tensor):
         like = X if X.is_floating_point() else X.double()
     else:

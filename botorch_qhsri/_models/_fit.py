@@ -78,6 +78,6 @@ def fit_gp(
     if noisy:
         return ReplicatedGP.__new__(ReplicatedGP)._assemble(runs, estimates)
     members = [single_task_gp(runs, estimate, fixed_noise=False) for estimate in estimates]
-    model = members[0] if len(members) == 1 else ModelListGP(*members).eval()
+    model: Any = members[0] if len(members) == 1 else ModelListGP(*members).eval()
     model._fitted_priors = [estimate.prior for estimate in estimates]
     return model

@@ -29,7 +29,7 @@ class Solution(NamedTuple):
     mean: Tensor  # N
     variance: Tensor  # N
     weights: Tensor  # N x k, of the neighbours
-    index: Tensor  # N x k, of the neighbours
+    neighbours: Tensor  # N x k indices
 
 
 class LocalKriging(DoubleModule):

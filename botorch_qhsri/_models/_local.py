@@ -93,7 +93,7 @@ class LocalGP(SummaryGP):
 
     def marginal_moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """The noise-free mean and variance, each `N x m`, at `N x d` points. Differentiable."""
-        posterior = self.posterior(X)
+        posterior: Any = self.posterior(X)
         return posterior.mean, posterior.variance
 
     def _predict(self, output: int, X: Tensor) -> Prediction:

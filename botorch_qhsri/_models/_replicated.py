@@ -1,12 +1,13 @@
 """An exact GP whose cost follows the distinct designs, not the runs."""
 
 from collections.abc import Iterable
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import torch
 from botorch.models import SingleTaskGP
 from botorch.models.model import Model
 from botorch.models.utils.assorted import fantasize as fantasize_flag
+from botorch.posteriors import GPyTorchPosterior
 from botorch.sampling import MCSampler
 from botorch.settings import propagate_grads
 from torch import Tensor, nn
@@ -76,7 +77,7 @@ class ReplicatedGP(SummaryGP):
     @property
     def latent_models(self) -> list[SingleTaskGP]:
         """For each output, a plain `SingleTaskGP` with this model's noise-free posterior."""
-        return list(self._latent)
+        return cast(list[SingleTaskGP], list(self._latent))
 
     @property
     def batch_shape(self) -> torch.Size:
@@ -86,7 +87,7 @@ class ReplicatedGP(SummaryGP):
     def _predict(self, output: int, X: Tensor) -> Prediction:
         if X.dtype != self.designs.dtype:
             raise TypeError(f"X has dtype {X.dtype}, but the model has {self.designs.dtype}.")
-        normal = self.latent_models[output].posterior(X).distribution
+        normal = cast(GPyTorchPosterior, self.latent_models[output].posterior(X)).distribution
         covariance = normal.lazy_covariance_matrix
         least = torch.finfo(X.dtype).eps * self._scales[output] ** 2
         variance = covariance.diagonal(dim1=-2, dim2=-1).clamp_min(least)

@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import torch
 from botorch.models import ModelList, ModelListGP, MultiTaskGP
@@ -33,7 +33,7 @@ def unwrap(model: Any) -> Model:
     model = model.model if isinstance(model, LinearOutputs) else model
     if not isinstance(model, torch.nn.Module) or not hasattr(model, "posterior"):
         raise TypeError(f"model must be a BoTorch Model, got {show(model)}.")
-    return model
+    return cast(Model, model)
 
 
 def members(model: Any) -> list[Any]:

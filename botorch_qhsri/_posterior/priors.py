@@ -59,7 +59,7 @@ class StationaryPrior(Prior):
             self._constant = pick(model.mean_module.constant)
         self._centre = inputs.mean(0)
         self._stretch = (0.5 if self._is_rbf else 5.0) ** 0.5 / pick(base.lengthscale)
-        transform = getattr(model, "input_transform", None)
+        transform: Any = getattr(model, "input_transform", None)
         self._raw_centre, self._raw_stretch = self._centre, self._stretch
         self._transform = None
         if _is_affine(transform, inputs.shape[1]):
