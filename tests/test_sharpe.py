@@ -86,7 +86,9 @@ def test_qpth_gives_the_same_weights_and_gradients(s):
         assets = front(3, 15, s).requires_grad_()
         z = hsri_weights(assets, solver=solver)
         results.append((z, *torch.autograd.grad(z.square().sum(), assets)))
-    torch.testing.assert_close(results[0], results[1], atol=1e-5, rtol=1e-4)
+    weights, gradients = zip(*results, strict=True)
+    torch.testing.assert_close(*weights, atol=1e-6, rtol=0)
+    torch.testing.assert_close(*gradients, atol=1e-4, rtol=1e-2)  # qpth's are smoothed
 
 
 @needs_qpth

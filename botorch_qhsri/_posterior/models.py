@@ -1,6 +1,7 @@
 """What a BoTorch model tells about itself: its members, designs, dtype and mode."""
 
 import itertools
+import inspect
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -60,9 +61,19 @@ def evaluating(model: Model) -> Iterator[None]:
         try:
             yield
         finally:
-            for module, training in modes:  # parents come first, so each child has the last word
+            for module, training in modes:
                 if module.training != training:
-                    module.train(training)
+                    _set_own_mode(module, training)
+
+
+def _set_own_mode(module: torch.nn.Module, training: bool) -> None:
+    """`module.train`, but not on its children: a fully Bayesian model would forget its fit."""
+    keywords = {"reset": False} if "reset" in inspect.signature(module.train).parameters else {}
+    vars(module)["children"] = tuple
+    try:
+        module.train(training, **keywords)
+    finally:
+        del vars(module)["children"]
 
 
 def task_column(model: Any) -> int | None:

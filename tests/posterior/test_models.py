@@ -54,7 +54,6 @@ class Committee(EnsembleModel):
 
 
 def saas():
-    pytest.importorskip("numpyro", reason="needs botorch[fully_bayesian]")
     model = SaasFullyBayesianSingleTaskGP(X, Y)
     shapes = {"lengthscale": (3, 1, 3), "outputscale": (3,), "mean": (3,), "noise": (3, 1)}
     model.load_mcmc_samples({k: 0.2 + torch.rand(s, dtype=F64) for k, s in shapes.items()})
@@ -294,3 +293,14 @@ def test_replicate_aware_models_take_the_fast_path_with_their_own_noise():
         torch.testing.assert_close(belief.moments(X / 2), (posterior.mean, posterior.variance))
         noise = model.posterior(X / 2, observation_noise=True).variance - posterior.variance
         torch.testing.assert_close(belief.noise(X / 2), noise)
+
+
+@pytest.mark.parametrize("training", [False, True])
+@pytest.mark.parametrize("listed", [False, True])
+def test_a_fully_bayesian_model_keeps_its_fit(listed, training):
+    member = saas().train(training, reset=False)
+    model = ModelListGP(member, saas().eval()) if listed else member
+    before = {name: value.clone() for name, value in model.state_dict().items()}
+    optimize_qhsri(model, unit_box(3), 4, options=QUICK)
+    torch.testing.assert_close(model.state_dict(), before, rtol=0, atol=0)
+    assert member.training == training
