@@ -54,7 +54,7 @@ SUITES: dict[str, Suite] = {
         **grid(["branincurrin"], {"qhsri": 3, "qlogehvi": 3, "qlognehvi": 3, "sobol": 3}, 4, 4),
         **grid(["noisy-branin"], {"qhsri": 3, "qhsri-paper": 3, "pf": 3, "qlognei": 3}, 10, 4),
     },
-    "single": grid(_ONE, {**_OURS, "qlogei": 3, "thompson": 3, "sobol": 10}, 25, 8),
+    "single": grid(_ONE, {**_OURS, "qlogei": 5, "thompson": 5, "sobol": 10}, 25, 8),
     "multi": grid(
         ["dtlz2", "branincurrin", "zdt1", "dtlz2-3obj"],
         {"qhsri": 10, "qhsri-paper": 5, "qlognehvi": 3, "sobol": 10},
@@ -71,7 +71,7 @@ SUITES: dict[str, Suite] = {
         **grid(["zdt3", "vehiclesafety", "gmm"], {"qhsri": 10, "qlognehvi": 3, "sobol": 10}, 20, 4),
     },
     "large": grid(
-        [*_ONE, "ackley5", "michalewicz5"], {"qhsri": 10, "thompson": 3, "sobol": 10}, 500, 3
+        [*_ONE, "ackley5", "michalewicz5"], {"qhsri": 10, "thompson": 2, "sobol": 10}, 500, 3
     ),
     "noisy": {
         **grid(["noisy-branin"], {**_OURS, "thompson": 3, "sobol": 3}, 25, 20),
