@@ -68,7 +68,12 @@ SUITES: dict[str, Suite] = {
             q=25,
             batches=8,
         ),
-        **grid(["zdt3", "vehiclesafety", "gmm"], {"qhsri": 10, "qlognehvi": 3, "sobol": 10}, 20, 4),
+        **grid(
+            ["zdt2", "zdt3", "vehiclesafety", "gmm"],
+            {"qhsri": 10, "qlognehvi": 3, "sobol": 10},
+            20,
+            4,
+        ),
     },
     "large": grid(
         [*_ONE, "ackley5", "michalewicz5"], {"qhsri": 10, "thompson": 2, "sobol": 10}, 500, 3

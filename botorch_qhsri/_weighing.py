@@ -20,6 +20,7 @@ _MIN_PROBABILITY = 1 / 3
 _MIN_PROBABILITY_REPLICATING = 0.1  # under noise a higher bar lets the search only creep
 _MAX_ASSETS = 512  # a longer front is thinned
 _MAX_IMPROVERS = 128
+_MAX_IMPROVERS_BEYOND_TWO = 400  # the boxes that pick them overstate what many of them add
 _RIDGE = 1e-6  # sampled volumes, and assets that add the same volume, make P singular
 
 
@@ -88,7 +89,8 @@ def _weigh_improvements(
     points = goal.optimistic(candidates)
     feasibility = goal.log_feasibility(candidates.mean, candidates.variance)
     size = (points - goal.corners(points)).clamp_min(0).log().sum(-1) + feasibility
-    size, rows = size.topk(min(_MAX_IMPROVERS, len(size)))
+    most = _MAX_IMPROVERS if goal.p == 2 else _MAX_IMPROVERS_BEYOND_TWO
+    size, rows = size.topk(min(most, len(size)))
     rows = rows[size > size[0] - 30]
     if len(rows) == 0:
         return None

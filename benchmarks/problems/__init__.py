@@ -42,6 +42,7 @@ PROBLEMS: dict[str, Callable[[Data], Task]] = {
     "dtlz2-3obj": lambda _: Task(stock.DTLZ2(6, num_objectives=3)),
     "branincurrin": lambda _: Task(stock.BraninCurrin()),
     "zdt1": lambda _: Task(stock.ZDT1(6)),
+    "zdt2": lambda _: Task(stock.ZDT2(6)),
     "zdt3": lambda _: Task(stock.ZDT3(6)),
     "vehiclesafety": lambda _: Task(stock.VehicleSafety()),
     "gmm": lambda _: Task(synthetic.GaussianMixture()),
