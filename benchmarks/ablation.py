@@ -51,7 +51,7 @@ VARIANTS = {
         "no spacing", ("single", "multi"), constants={"_spacing._SHARE": 0, "_spacing._LEAST": 0}
     ),
     "no-bold-round": Variant(
-        "no bold round", ("multi",), constants={"_ranking._BOLD_OPTIMISM": OPTIMISM}
+        "no bold round", ("multi",), constants={"_ranking.BOLD_OPTIMISM": OPTIMISM}
     ),
     "fixed-merging": Variant(
         "a fixed merging distance", ("noisy",), constants={"_replication._MERGE_RUNS": math.inf}

@@ -12,6 +12,7 @@ from botorch_qhsri._dominance import non_dominated
 from botorch_qhsri._posterior.predictor import in_chunks
 
 OPTIMISM = 0.5
+BOLD_OPTIMISM = 2.5  # now and then, or a confident model never finds the ends of a front
 _CHUNK = 2**21  # comparisons held at once
 
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from botorch_qhsri._candidates import Candidates
-from botorch_qhsri._goal import OPTIMISM, Goal, corners_among
+from botorch_qhsri._goal import BOLD_OPTIMISM, OPTIMISM, Goal, corners_among
 from botorch_qhsri._posterior import Belief
 from botorch_qhsri._posterior.predictor import stable_cholesky
 from botorch_qhsri._problem import Problem
@@ -23,8 +23,7 @@ from botorch_qhsri._weighing import Weighed, weigh
 MAX_CONDITIONED = 1024  # pending designs beyond this many are only kept out of the batch
 _ROUNDS_FOR_ONE = (8, 92, 150, 262)  # designs in each round, with one objective
 _ROUNDS_FOR_SEVERAL = (3, 4, 7, 11, 25, 50, 100, 150, 162)
-# With several objectives one round is bold, or a confident model never finds the front's ends.
-_BOLD_ROUND, _BOLD_OPTIMISM = 1, 2.5
+_BOLD_ROUND = 1
 _PEELS = 32  # portfolios solved in turn on what is left, without conditioning
 _REACH = 600  # a round's shortlist draws on this many of the most promising candidates
 _LEAST_KEPT = 0.3  # of its promise, for an asset to keep its place behind those before it
@@ -141,7 +140,7 @@ class Ranking:
         if len(latest) == 0 or not self._problem.options.conditioning:
             return
         self._belief = self._belief.condition(latest.X)
-        optimism = _BOLD_OPTIMISM if self._round == _BOLD_ROUND else OPTIMISM
+        optimism = BOLD_OPTIMISM if self._round == _BOLD_ROUND else OPTIMISM
         self._goal = replace(self._goal.counting_on(latest.mean), optimism=optimism)
         self._left = self._left.after(self._belief)
         self._latest = latest[:0]

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from botorch_qhsri._candidates import Candidates
-from botorch_qhsri._goal import Goal
+from botorch_qhsri._goal import BOLD_OPTIMISM, OPTIMISM, Goal
 from botorch_qhsri._posterior import Belief
 from botorch_qhsri._problem import Problem
 from botorch_qhsri._ranking import MAX_CONDITIONED
@@ -18,7 +18,9 @@ _SNAP_DISTANCE = 0.01  # in the unit cube
 _SNAP_RUNS = 100  # a design with this many runs no longer attracts its neighbours
 _MERGE_DISTANCE = 0.05
 _MERGE_RUNS = 20  # the distance shrinks like the standard error beyond this many runs
-_COUNTED_RUNS = (25, 100)  # what each portfolio of the mixture assumes of the one before it
+# Each further portfolio of the mixture: the runs it assumes of the one before, and its optimism.
+_MIXTURE_FOR_ONE = ((25, OPTIMISM), (100, OPTIMISM))
+_MIXTURE_FOR_SEVERAL = ((25, BOLD_OPTIMISM), (25, OPTIMISM), (100, BOLD_OPTIMISM), (100, OPTIMISM))
 
 
 def weigh_replicates(candidates: Candidates, goal: Goal, problem: Problem) -> Weighed:
@@ -65,10 +67,10 @@ def _mixed(candidates: Candidates, belief: Belief, goal: Goal, problem: Problem)
     if not problem.options.conditioning:
         return first
     rows, shares = [first.rows], [first.shares]
-    for runs in _COUNTED_RUNS:
+    for runs, optimism in _MIXTURE_FOR_ONE if goal.p == 1 else _MIXTURE_FOR_SEVERAL:
         held = (weighed.shares > 1e-3).nonzero()[:, 0]
         belief = belief.condition(candidates.X[weighed.rows[held]], runs * weighed.shares[held])
-        goal = goal.counting_on(candidates.mean[weighed.rows[held]])
+        goal = replace(goal.counting_on(candidates.mean[weighed.rows[held]]), optimism=optimism)
         candidates = candidates.after(belief)
         weighed = weigh(candidates, belief, goal, problem, replicate=True)
         rows.append(weighed.rows)
