@@ -42,7 +42,6 @@ class Variant:
 
 VARIANTS = {
     "default": Variant("the defaults", tuple(PROBLEMS)),
-    "nsga2": Variant('search="nsga2"', ("multi",), {"search": "nsga2"}),
     "one-round": Variant("conditioning=False", tuple(PROBLEMS), {"conditioning": False}),
     "front": Variant('returns="front"', ("multi", "pairs"), {"returns": "front"}),
     "no-filter": Variant("min_probability=0", ("single", "noisy"), {"min_probability": 0}),

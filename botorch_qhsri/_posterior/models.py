@@ -1,7 +1,7 @@
 """What a BoTorch model tells about itself: its members, designs, dtype and mode."""
 
-import itertools
 import inspect
+import itertools
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
