@@ -112,8 +112,10 @@ class StationaryPrior(Prior):
     # The clamps below keep exp away from subnormal numbers, which are slow.
 
     def _rbf(self, A: Tensor, B: Tensor) -> Tensor:
-        rows = self._log_amplitude - (A * A).sum(-1, keepdim=True)
-        return (rows - (B * B).sum(-1)).addmm_(A, B.T, alpha=2).clamp_min_(-200).exp_()
+        # The norms ride along in the product, since a broadcast sum costs more than the product.
+        a, b = (A * A).sum(-1, keepdim=True), (B * B).sum(-1, keepdim=True)
+        left = torch.cat([2 * A, self._log_amplitude - a, torch.full_like(a, -1)], -1)
+        return (left @ torch.cat([B, torch.ones_like(b), b], -1).T).clamp_min_(-200).exp_()
 
     def _matern_terms(self, A: Tensor, B: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         squares = (A * A).sum(-1, keepdim=True) + (B * B).sum(-1)
