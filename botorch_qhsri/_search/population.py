@@ -21,7 +21,7 @@ _POPULATION, _GENERATIONS = 32, 16
 _REFRESH_STEPS = 4
 _RIVALS = 128  # a climb starts from among this many of the best candidates, and as many others
 _OFFSPRING = 256
-_SURPLUS = 2  # candidates made for each design that `further` returns
+_SURPLUS = 3  # candidates made for each design that `further` returns
 _RETRIES = 4
 
 
@@ -60,7 +60,7 @@ class PopulationSearch(Search):
         space, generator = self.problem.space, self.problem.generator
         parents = torch.cat([chosen, self.baseline.X[goal.promise(self.baseline).argmax()[None]]])
         for attempt in range(_RETRIES):
-            size = (_SURPLUS * n + _OFFSPRING) * 2**attempt
+            size = _SURPLUS * n * 2**attempt
             X = torch.cat([space.mutate(parents, size, generator), self._anywhere(size // 8)])
             X = X[self.problem.is_open(X, chosen)]
             if len(X):
