@@ -20,7 +20,7 @@ from benchmarks.runner import run_suite
 from benchmarks.suites import SUITES
 from benchmarks.tables import markdown, number
 from botorch_qhsri import QHSRIOptions
-from botorch_qhsri._goal import OPTIMISM
+from botorch_qhsri._steps.incumbent import BETA
 
 PROBLEMS = {
     "single": ("hartmann6", "branin12", "hartmann12"),
@@ -47,13 +47,17 @@ VARIANTS = {
     "no-filter": Variant("min_probability=0", ("single", "noisy"), {"min_probability": 0}),
     "strict-filter": Variant("min_probability=1/3", ("noisy",), {"min_probability": 1 / 3}),
     "no-spacing": Variant(
-        "no spacing", ("single", "multi"), constants={"_spacing._SHARE": 0, "_spacing._LEAST": 0}
+        "no spacing",
+        ("single", "multi"),
+        constants={"_batch.spacing._SHARE": 0, "_batch.spacing._LEAST": 0},
     ),
     "no-bold-round": Variant(
-        "no bold round", ("multi",), constants={"_ranking.BOLD_OPTIMISM": OPTIMISM}
+        "no bold round", ("multi",), constants={"_batch.distinct.EXPLORATORY_BETA": BETA}
     ),
     "fixed-merging": Variant(
-        "a fixed merging distance", ("noisy",), constants={"_replication._MERGE_RUNS": math.inf}
+        "a fixed merging distance",
+        ("noisy",),
+        constants={"_batch.replicated._MERGE_RUNS": math.inf},
     ),
 }
 

@@ -14,7 +14,8 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from benchmarks.speed import Bench
-from botorch_qhsri import _dominance, optimize_qhsri
+from botorch_qhsri import optimize_qhsri
+from botorch_qhsri._core import dominance as _dominance
 
 # Operations whose result, or its shape, has to reach the host before Python can go on.
 SYNCS = {
@@ -32,9 +33,9 @@ STAGES = {
     "checks and the Cholesky factor": [("_problem.py", "__init__")],
     "first search": [("__init__.py", "start_search"), ("population.py", "find_front")],
     "search between rounds": [("population.py", "refresh"), ("population.py", "further")],
-    "filter and Sharpe weights": [("_weighing.py", "weigh")],
-    "choice within a round": [("_ranking.py", "take")],
-    "conditioning": [("belief.py", "condition"), ("_candidates.py", "after")],
+    "filter and Sharpe weights": [("weights.py", "weigh")],
+    "choice within a round": [("distinct.py", "take")],
+    "conditioning": [("posterior.py", "condition"), ("_candidates.py", "after")],
     "apportionment": [("_allocation.py", "order")],
 }
 CASES = [("hartmann6", 100, False), ("hartmann6", 10_000, False), ("dtlz2", 100, False)]

@@ -24,7 +24,7 @@ from benchmarks.metrics import timed
 from benchmarks.problems import make_task
 from benchmarks.results import environment
 from botorch_qhsri import hsri_weights, optimize_qhsri, optimize_qhsri_discrete
-from botorch_qhsri._dominance import non_dominated, non_dominated_torch
+from botorch_qhsri._core.dominance import non_dominated, non_dominated_torch
 
 Row = tuple[str, float, str, float | None]  # a job and its seconds, beside another and its seconds
 

@@ -7,12 +7,12 @@ from botorch.models.model import Model
 from botorch.utils.transforms import concatenate_pending_points, t_batch_mode_transform
 from torch import Tensor
 
-from botorch_qhsri._assets import trade_off
 from botorch_qhsri._checks import as_bounds, as_designs
-from botorch_qhsri._posterior import read_belief
+from botorch_qhsri._core.random import make_generator, sobol
+from botorch_qhsri._core.sharpe import shared_volume, sharpe_ratio
+from botorch_qhsri._posterior import read_posterior
 from botorch_qhsri._posterior.models import evaluating, model_tensor, training_runs, unwrap
-from botorch_qhsri._random import make_generator, sobol
-from botorch_qhsri._sharpe import shared_volume, sharpe_ratio
+from botorch_qhsri._steps.assets import trade_off
 
 _PROBES = 1024
 _MARGIN = 0.2
@@ -62,11 +62,11 @@ class qHypervolumeSharpeRatio(AcquisitionFunction):
             unit = sobol(make_generator(0, box.device), _PROBES, box.shape[1])
             probes = torch.cat([box[0] + unit * (box[1] - box[0]), *designs])
             width = torch.where(box[1] > box[0], box[1] - box[0], 1.0)
-            self._belief, _ = read_belief(
+            self._posterior, _ = read_posterior(
                 model, probes[:1].expand(2, -1), probes[_PROBES:], width, posterior_transform
             )
-            mean, variance = self._belief.moments(probes)
-        self._scale = self._belief.prior_variance(variance).sqrt()
+            mean, variance = self._posterior.moments(probes)
+        self._scale = self._posterior.prior_variance(variance).sqrt()
         low, high = trade_off(mean, variance, self._scale).aminmax(dim=0)
         margin = torch.where(high > low, _MARGIN * (high - low), 1.0)
         self.ref_point, self.ideal_point = low - margin, high + margin
@@ -81,7 +81,7 @@ class qHypervolumeSharpeRatio(AcquisitionFunction):
         """The Sharpe ratio (`batch_shape`) of each batch in `X` (`batch_shape x q x d`)."""
         if X.shape[-1] != self._d:
             raise ValueError(f"X must have d={self._d} columns, got shape {tuple(X.shape)}.")
-        mean, variance = self._belief.moments(X.reshape(-1, self._d).double())
+        mean, variance = self._posterior.moments(X.reshape(-1, self._d).double())
         assets = trade_off(mean, variance, self._scale).view(*X.shape[:-1], -1)
         unit = (assets - self.ref_point) / (self.ideal_point - self.ref_point)
         softplus = torch.nn.functional.softplus

@@ -10,10 +10,6 @@ import torch
 from torch import Tensor
 
 
-class TooFewDesignsError(ValueError):
-    """The search space cannot supply as many evaluations as were asked for."""
-
-
 def show(value: Any) -> str:
     """A short form of `value` for an error message."""
     small_array = isinstance(value, Tensor | np.ndarray) and math.prod(value.shape) <= 1000

@@ -14,7 +14,7 @@ from botorch_qhsri._options import QHSRIOptions
 from botorch_qhsri._portfolio import Portfolio, as_batch_size
 from botorch_qhsri._posterior.models import evaluating, model_tensor, unwrap
 from botorch_qhsri._posterior.reader import OutcomeConstraints
-from botorch_qhsri._problem import Problem, Request
+from botorch_qhsri._problem.problem import Problem, Request
 from botorch_qhsri._space.levels import LevelsByColumn
 from botorch_qhsri._space.linear import LinearTerms
 from botorch_qhsri._space.nonlinear import NonlinearTerms

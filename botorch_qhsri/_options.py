@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from botorch_qhsri._checks import as_count, as_flag, as_number
-from botorch_qhsri._qp import SOLVERS
+from botorch_qhsri._core.qp import SOLVERS
 
 _CHOICES = {"search": ("auto", "nsga2"), "solver": SOLVERS, "returns": ("improvement", "front")}
 

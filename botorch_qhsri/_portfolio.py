@@ -5,18 +5,19 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from botorch_qhsri._allocation import Apportionment
-from botorch_qhsri._assets import coordinate_names, front_coordinates, variance_reduction
-from botorch_qhsri._candidates import Candidates
-from botorch_qhsri._checks import TooFewDesignsError, as_count
+from botorch_qhsri._batch.distinct import MAX_CONDITIONED, Ranking
+from botorch_qhsri._batch.replicated import weigh_replicates
+from botorch_qhsri._batch.spacing import has_room
+from botorch_qhsri._checks import as_count
+from botorch_qhsri._core.apportionment import Apportionment
+from botorch_qhsri._errors import TooFewDesignsError
+from botorch_qhsri._posterior.candidates import Candidates
 from botorch_qhsri._posterior.models import evaluating
-from botorch_qhsri._problem import Problem
-from botorch_qhsri._ranking import MAX_CONDITIONED, Ranking
-from botorch_qhsri._replication import weigh_replicates
-from botorch_qhsri._search import start_search
+from botorch_qhsri._problem.problem import Problem
 from botorch_qhsri._space.rows import first_copies
-from botorch_qhsri._spacing import has_room
-from botorch_qhsri._weighing import weigh
+from botorch_qhsri._steps.assets import coordinate_names, front_coordinates, variance_reduction
+from botorch_qhsri._steps.search import start_search
+from botorch_qhsri._steps.weights import weigh
 
 MAX_BATCH = 10_000_000
 _LISTED = 1024  # evaluations that the rows of a portfolio cover from the start
@@ -49,32 +50,32 @@ class Portfolio:
     def __init__(self, problem: Problem) -> None:
         self._problem, self._dtype = problem, problem.space.dtype
         search = start_search(problem)
-        belief, goal = problem.belief, search.goal
-        self._goal = goal
+        posterior, incumbent = problem.posterior, search.incumbent
+        self._incumbent = incumbent
         if not problem.replicate and len(pending := problem.pending.X[-MAX_CONDITIONED:]):
-            running = Candidates.at(pending, belief).mean[problem.space.contains(pending)]
-            belief, goal = belief.condition(pending), goal.counting_on(running)
-        found = search.find_front(belief, goal)
+            running = Candidates.at(pending, posterior).mean[problem.space.contains(pending)]
+            posterior, incumbent = posterior.condition(pending), incumbent.fantasize(running)
+        found = search.find_front(posterior, incumbent)
         self._shares: Apportionment | None = None
         if problem.replicate:
-            weighed = weigh_replicates(found, goal, problem)
+            weighed = weigh_replicates(found, incumbent, problem)
             self._X, self._weighed = found.X[weighed.rows], weighed
             self._shares = self._apportionment()
             self._ranking = Ranking(
-                problem, search, belief, goal, found, found[weighed.rows[self._held]]
+                problem, search, posterior, incumbent, found, found[weighed.rows[self._held]]
             )
             self._ranked = len(self._held)
         else:
             if problem.options.conditioning:
                 clear = has_room(found.X, found.X[:0], problem)
                 found = found[clear | ~clear.any()]
-            weighed = weigh(found, belief, goal, problem)
+            weighed = weigh(found, posterior, incumbent, problem)
             self._X, self._weighed = found.X[weighed.rows], weighed
-            self._ranking = Ranking(problem, search, belief, goal, found, found[:0])
+            self._ranking = Ranking(problem, search, posterior, incumbent, found, found[:0])
             self._ranking.take(weighed)
             self._ranked = 0
         self.sharpe_ratio = weighed.sharpe_ratio.to(self._dtype)
-        self.asset_names = coordinate_names(goal, problem.replicate)
+        self.asset_names = coordinate_names(incumbent, problem.replicate)
         self._queue = weighed.rows[:0]  # rows that are filled in turn, each with its room
         self._room = weighed.rows[:0]
 
@@ -99,12 +100,14 @@ class Portfolio:
     def assets(self) -> Tensor:
         """`l x s` coordinates of the designs under the model's posterior; see `asset_names`."""
         self._cover(_LISTED)
-        belief = self._problem.belief
+        posterior = self._problem.posterior
         with evaluating(self._problem.model):
-            candidates = Candidates.at(self._X, belief)
-            columns = [front_coordinates(candidates, self._goal)]
+            candidates = Candidates.at(self._X, posterior)
+            columns = [front_coordinates(candidates, self._incumbent)]
             if self._problem.replicate:
-                columns.append(variance_reduction(candidates, belief.noise(self._X), self._goal))
+                columns.append(
+                    variance_reduction(candidates, posterior.noise(self._X), self._incumbent)
+                )
         return torch.cat(columns, -1).to(self._dtype)
 
     def allocate(self, q: int) -> Tensor:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from botorch_qhsri._campaign import Optimizer
 from botorch_qhsri._checks import as_finite, show
-from botorch_qhsri._dominance import non_dominated
+from botorch_qhsri._core.dominance import non_dominated
 from botorch_qhsri._extras import require
 from botorch_qhsri._portfolio import Portfolio
 

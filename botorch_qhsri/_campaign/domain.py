@@ -9,11 +9,11 @@ import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from botorch_qhsri._allocation import UNCAPPED
 from botorch_qhsri._campaign.ledger import Design
 from botorch_qhsri._checks import as_bounds, as_count, as_designs, show
-from botorch_qhsri._random import make_generator, sobol
-from botorch_qhsri._space import make_space
+from botorch_qhsri._core.apportionment import UNCAPPED
+from botorch_qhsri._core.random import make_generator, sobol
+from botorch_qhsri._space import Space
 from botorch_qhsri._space.rows import is_fresh
 
 _SPREAD_CHOICES = 256  # this many choices lead the initial design in a space-filling order
@@ -24,7 +24,7 @@ class Domain:
 
     Attributes:
         bounds: `2 x d`. Its dtype and device are those of the whole campaign.
-        rules: the keywords of `make_space`.
+        rules: the keywords of `Space`.
         choices: `N x d`, or None for a box.
         avoid: `a x d` designs never to propose.
         max_replicates: as the generators take it.
@@ -43,7 +43,7 @@ class Domain:
             raise ValueError(f"bounds must be float32 or float64, got {self.bounds.dtype}.")
         self.d = self.bounds.shape[1]
         self.rules = rules
-        self.space = make_space(self.bounds, **rules)
+        self.space = Space(self.bounds, **rules)
         self.avoid = self.read("X_avoid", [] if X_avoid is None else X_avoid)
         self.choices = None if choices is None else self.read("choices", choices)
         self.max_replicates: int | Tensor | None = None

@@ -5,8 +5,9 @@ from typing import Any
 import torch
 from botorch.acquisition.objective import ScalarizedPosteriorTransform
 
-from botorch_qhsri._campaign.journal import Contents, JournalError, Record
+from botorch_qhsri._campaign.journal import Contents, Record
 from botorch_qhsri._checks import as_count, show
+from botorch_qhsri._errors import JournalError
 
 _DTYPES = {"float32": torch.float32, "float64": torch.float64}
 

@@ -14,6 +14,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from botorch_qhsri._errors import JournalError, QHSRIWarning
+
 FORMAT = "botorch_qhsri journal"
 VERSION = 1
 
@@ -21,10 +23,6 @@ Record = dict[str, Any]
 
 _OPENING = json.dumps({"format": FORMAT}, separators=(",", ":")).encode()[:-1]
 _OPEN_FILES: "weakref.WeakSet[io.FileIO]" = weakref.WeakSet()
-
-
-class JournalError(ValueError):
-    """A journal is damaged, in use, too new, or belongs to another problem."""
 
 
 @dataclass
@@ -86,6 +84,7 @@ class JournalWriter:
         if self._size_on_disk() > self._size:
             warnings.warn(
                 f"Journal {self.path} ended in an unfinished line, which was removed.",
+                QHSRIWarning,
                 stacklevel=4,
             )
             self._file.truncate(self._size)
@@ -239,6 +238,7 @@ else:
             warnings.warn(
                 f"The file system of {file.name!s} has no locks, so a second writer will be "
                 "noticed only after it has written.",
+                QHSRIWarning,
                 stacklevel=5,
             )
         return True

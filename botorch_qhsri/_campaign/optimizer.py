@@ -14,13 +14,14 @@ from torch import Tensor
 from botorch_qhsri._campaign.domain import Domain
 from botorch_qhsri._campaign.goal import Goal, OutcomeConstraints
 from botorch_qhsri._campaign.header import resumed_seed, stored_arguments
-from botorch_qhsri._campaign.journal import JournalError, JournalWriter, read_journal
+from botorch_qhsri._campaign.journal import JournalWriter, read_journal
 from botorch_qhsri._campaign.ledger import Design, Ledger
 from botorch_qhsri._campaign.planner import Planner
 from botorch_qhsri._campaign.results import Results, read_results
 from botorch_qhsri._campaign.runner import Job, Run
 from botorch_qhsri._campaign.strategy import make_strategy
-from botorch_qhsri._checks import TooFewDesignsError, as_count, as_flag, show
+from botorch_qhsri._checks import as_count, as_flag, show
+from botorch_qhsri._errors import JournalError, TooFewDesignsError
 from botorch_qhsri._options import QHSRIOptions
 from botorch_qhsri._portfolio import as_batch_size
 

@@ -10,13 +10,13 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_qhsri._campaign.domain import Domain
-from botorch_qhsri._campaign.failures import success_margin
 from botorch_qhsri._campaign.goal import Goal
 from botorch_qhsri._campaign.ledger import Snapshot
 from botorch_qhsri._campaign.plans import InitialPlan, Plan, PortfolioPlan
 from botorch_qhsri._campaign.strategy import Strategy
-from botorch_qhsri._checks import TooFewDesignsError
+from botorch_qhsri._errors import TooFewDesignsError
 from botorch_qhsri._generators import build_portfolio
+from botorch_qhsri._loop.failures import success_margin
 from botorch_qhsri._models import fit_gp
 from botorch_qhsri._posterior import marginal_moments
 

@@ -13,11 +13,8 @@ from botorch_qhsri._campaign.goal import Goal
 from botorch_qhsri._campaign.ledger import Ledger, Outcome
 from botorch_qhsri._campaign.planner import Planner
 from botorch_qhsri._checks import as_count, show
-from botorch_qhsri._dominance import pareto_rank
-
-
-class NoResultError(ValueError):
-    """No evaluation so far can be named the best."""
+from botorch_qhsri._core.dominance import pareto_rank
+from botorch_qhsri._errors import NoResultError
 
 
 @dataclass(frozen=True)

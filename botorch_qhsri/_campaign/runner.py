@@ -15,8 +15,9 @@ from botorch_qhsri._campaign.evaluation import Result, Task, describe, evaluate,
 from botorch_qhsri._campaign.ledger import Design, Ledger, uninterrupted
 from botorch_qhsri._campaign.planner import Planner
 from botorch_qhsri._campaign.progress import Progress
-from botorch_qhsri._campaign.watchdog import EvaluationError, Watchdog
+from botorch_qhsri._campaign.watchdog import Watchdog
 from botorch_qhsri._checks import as_flag, as_number, show
+from botorch_qhsri._errors import EvaluationError, QHSRIWarning
 
 _POLL_SECONDS = 0.2  # a blocking wait cannot be interrupted on every platform
 _MAX_BATCHES_AHEAD = 4  # what one plan may supply while the next is being made
@@ -96,6 +97,7 @@ class Run:
             warnings.warn(
                 f"The run ended after {ledger.finished} of {job.budget} evaluations, because no "
                 "design is left to propose.",
+                QHSRIWarning,
                 stacklevel=3,
             )
 

@@ -4,14 +4,11 @@ import warnings
 from fractions import Fraction
 
 from botorch_qhsri._campaign.ledger import Design, Ledger, Outcome
+from botorch_qhsri._errors import EvaluationError, QHSRIWarning
 
 _FIRST_DESIGNS, _FIRST_RUNS = 20, 60  # when either many first starts have failed, all will
 _STREAK, _STREAK_BATCHES = 100, 5  # failures in a row that end a campaign which once worked
 _COMPARED, _COPIES = 1000, 3  # results that are checked for copies, and copies that raise doubt
-
-
-class EvaluationError(RuntimeError):
-    """A run stopped because its evaluations keep failing, or its executor broke."""
 
 
 class Watchdog:
@@ -45,6 +42,7 @@ class Watchdog:
                 "Replicates of one design gave exactly the same result, although noisy=True. If "
                 "the function has a random generator of its own, the workers may hold copies of "
                 "it: seed it for each evaluation, with pass_seed=True.",
+                QHSRIWarning,
                 stacklevel=2,
             )
         if self._ledger.failures < self._ledger.finished:

@@ -4,10 +4,10 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from botorch_qhsri._campaign import EvaluationError
 from botorch_qhsri._cli.arguments import parse
 from botorch_qhsri._cli.commands import run, show
 from botorch_qhsri._cli.report import printable
+from botorch_qhsri._errors import EvaluationError
 
 _FAILED, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
 

@@ -9,7 +9,7 @@ from typing import Any
 import moocore
 
 from botorch_qhsri._campaign import Optimizer
-from botorch_qhsri._campaign.results import NoResultError
+from botorch_qhsri._errors import NoResultError
 
 _TOP_DESIGNS, _TOP_FRONT, _TOP_ERRORS = 5, 10, 3
 _ERROR_WIDTH = 200

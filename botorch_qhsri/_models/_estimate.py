@@ -10,14 +10,14 @@ from botorch_qhsri._checks import as_count, show
 from botorch_qhsri._models._blocks import fitting_blocks, partition
 from botorch_qhsri._models._data import Runs, Summary, pool, summarise, to_unit_cube
 from botorch_qhsri._models._kernel import KERNELS, Hyperparameters
-from botorch_qhsri._models._likelihood import Likelihood, Observations, Prior, residuals
+from botorch_qhsri._models._likelihood import Hyperprior, Likelihood, Observations, residuals
 from botorch_qhsri._models._noise import ConstantNoise, Noise, fit_noise
 
 # Without noise the factor is a nugget, which takes up what the kernel cannot follow.
-_EXACT_PRIOR = Prior(lengthscale=(0.2, 1.7), variance=(1.0, 1.5), noise_factor=(1e-6, 4.0))
+_EXACT_PRIOR = Hyperprior(lengthscale=(0.2, 1.7), variance=(1.0, 1.5), noise_factor=(1e-6, 4.0))
 # Noisy data are often explained about as well by a flat function, after which a search has no
 # reason to look anywhere. So these priors yield only to clear evidence.
-_NOISY_PRIOR = Prior(lengthscale=(0.18, 0.65), variance=(2.0, 0.65), noise_factor=(1.0, 2.0))
+_NOISY_PRIOR = Hyperprior(lengthscale=(0.18, 0.65), variance=(2.0, 0.65), noise_factor=(1.0, 2.0))
 _KNOWN_DOF = 50.0  # a known variance weighs in the noise model as this many replicates do
 
 
@@ -141,7 +141,7 @@ class _OutputFit:
             best = likelihood.minimise([_with_other_kernel(best[0])], best)
         return best[0]
 
-    def _noisy_prior(self, noise: Noise) -> Prior:
+    def _noisy_prior(self, noise: Noise) -> Hyperprior:
         """Only a constant, unknown level of noise is fitted along with the function."""
         if isinstance(noise, ConstantNoise) and self.learnt.all():
             return _NOISY_PRIOR
@@ -153,7 +153,7 @@ class _OutputFit:
         dof, squares = float(self.dof.sum()), float((self.squares / variance).sum())
         return Observations(self.U, self.y, self.known, scaled, dof, squares)
 
-    def _likelihood(self, data: Observations, prior: Prior) -> Likelihood:
+    def _likelihood(self, data: Observations, prior: Hyperprior) -> Likelihood:
         return Likelihood(data.take(self.blocks), prior, self.cat_dims, self.jitter)
 
     def _estimate(self, prior: Hyperparameters, noise: Noise, variance: Tensor) -> Estimate:

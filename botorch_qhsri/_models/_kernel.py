@@ -56,7 +56,7 @@ def correlation(kernel: str, squared: Tensor) -> Tensor:
     return torch.addcmul(1 - minus_r, minus_r, minus_r, value=1 / 3) * minus_r.exp()
 
 
-def correlation_slope(kernel: str, squared: Tensor) -> Tensor:
+def correlation_derivative(kernel: str, squared: Tensor) -> Tensor:
     """Minus twice the derivative of `correlation` in the squared distance."""
     if kernel == "rbf":
         return correlation(kernel, squared)
@@ -96,7 +96,7 @@ class Hyperparameters:
         return U.new_tensor(self.lengthscale)
 
     def covariance(self, A: Tensor, B: Tensor) -> Tensor:
-        """Prior covariances: `... x a x d` and `... x b x d` give `... x a x b`."""
+        """Hyperprior covariances: `... x a x d` and `... x b x d` give `... x a x b`."""
         squared = squared_distance(A, B, self.lengthscale_like(A), self.cat_dims)
         return self.variance * correlation(self.kernel, squared)
 

@@ -16,7 +16,7 @@ from botorch_qhsri._models._kernel import (
     Hyperparameters,
     category_distance,
     correlation,
-    correlation_slope,
+    correlation_derivative,
     scale_ordered,
     squared_distance,
 )
@@ -31,7 +31,7 @@ _MAX_STEPS = 50
 
 
 @dataclass(frozen=True)
-class Prior:
+class Hyperprior:
     """Log-normal priors, each as its median and the deviation of its logarithm."""
 
     lengthscale: tuple[float, float]  # the median is multiplied by sqrt(d)
@@ -79,7 +79,7 @@ class Likelihood:
     """Minus the log posterior density of the hyperparameters, with blocks taken as independent."""
 
     def __init__(
-        self, blocks: Observations, prior: Prior, cat_dims: tuple[int, ...], jitter: float
+        self, blocks: Observations, prior: Hyperprior, cat_dims: tuple[int, ...], jitter: float
     ) -> None:
         self.data, self.cat_dims, self.jitter = blocks, cat_dims, jitter
         d = blocks.U.shape[-1]
@@ -173,7 +173,7 @@ class Likelihood:
         # With dK the derivative of the covariance in one parameter, the gradient is
         # sum(excess * dK) / 2, and the information is a quadratic form in moved = dK @ alpha.
         excess = torch.baddbmm(inverse, alpha, alpha.mT, alpha=-1)
-        slope = correlation_slope(point.kernel, point.squared).mul_(variance)
+        slope = correlation_derivative(point.kernel, point.squared).mul_(variance)
         weighted = excess * slope
 
         # For a lengthscale, dK[a, b] = slope[a, b] * (Z[a] - Z[b])².

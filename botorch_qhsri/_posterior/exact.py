@@ -12,7 +12,7 @@ from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihoo
 from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
-from botorch_qhsri._posterior.predictor import Predictor, PullBack, in_chunks, stable_cholesky
+from botorch_qhsri._posterior.predictor import Predictor, Vjp, in_chunks, stable_cholesky
 from botorch_qhsri._posterior.priors import StationaryPrior, read_prior
 
 _PLAIN_MODELS = (SingleTaskGP, MixedSingleTaskGP, SingleTaskMultiFidelityGP)
@@ -82,21 +82,21 @@ class ExactOutput(Predictor):
     def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
         return self._moments(X, len(self._Z))
 
-    def moments_and_slopes(self, X: Tensor) -> tuple[Tensor, Tensor, PullBack]:
+    def moments_and_gradient(self, X: Tensor) -> tuple[Tensor, Tensor, Vjp]:
         prior = self._prior
         if self.needs_autograd:
-            return super().moments_and_slopes(X)
+            return super().moments_and_gradient(X)
         assert isinstance(prior, StationaryPrior)
         Z = prior.features(X)
-        K, through_kernel = prior.kernel_and_slopes(Z, self._Z)
+        K, through_kernel = prior.kernel_and_gradient(Z, self._Z)
         V = K @ self._whitener
 
-        def pull_back(by_mean: Tensor, by_variance: Tensor) -> Tensor:
+        def vjp(by_mean: Tensor, by_variance: Tensor) -> Tensor:
             by_kernel = (V * (-2 * self._unit_squared * by_variance)) @ self._whitener.T
             by_kernel[:, : self.size].addmm_(by_mean, self._alpha.T)
             return through_kernel(by_kernel)
 
-        return self._mean(Z, K), self._unexplained(Z, V), pull_back
+        return self._mean(Z, K), self._unexplained(Z, V), vjp
 
     def mean_and_bound(self, X: Tensor) -> tuple[Tensor, Tensor]:
         return self._moments(X, _BOUND_DESIGNS)

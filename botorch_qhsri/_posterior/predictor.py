@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-PullBack = Callable[[Tensor, Tensor], Tensor]
+Vjp = Callable[[Tensor, Tensor], Tensor]
 # A design that is conditioned on keeps this share of its variance, which keeps solves stable.
 RESIDUAL = 1e-4
 
@@ -20,7 +20,7 @@ class Predictor(ABC):
         is_exact: whether this is the cached-Cholesky path.
         size: the number of training designs, on that path.
         is_differentiable: whether autograd may trace `moments`.
-        needs_autograd: whether `moments_and_slopes` has to.
+        needs_autograd: whether `moments_and_gradient` has to.
     """
 
     num_outputs: int
@@ -34,20 +34,20 @@ class Predictor(ABC):
     def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """Mean and variance, each `n x m`."""
 
-    def moments_and_slopes(self, X: Tensor) -> tuple[Tensor, Tensor, PullBack]:
+    def moments_and_gradient(self, X: Tensor) -> tuple[Tensor, Tensor, Vjp]:
         """`moments`, and a map from a function's slopes in them to its slopes in `X`."""
         with torch.enable_grad():
             X = X.detach().requires_grad_()
             mean, variance = self.moments(X)
 
-        def pull_back(by_mean: Tensor, by_variance: Tensor) -> Tensor:
+        def vjp(by_mean: Tensor, by_variance: Tensor) -> Tensor:
             with torch.enable_grad():
                 total = (mean * by_mean + variance * by_variance).sum()
             if not total.requires_grad:
                 return torch.zeros_like(X)
             return torch.autograd.grad(total, X, materialize_grads=True)[0]
 
-        return mean.detach(), variance.detach(), pull_back
+        return mean.detach(), variance.detach(), vjp
 
     def mean_and_bound(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """The mean, and an upper bound on the variance that may be cheaper than the variance."""

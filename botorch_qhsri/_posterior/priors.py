@@ -89,7 +89,9 @@ class StationaryPrior(Prior):
         squares, distance, decay = self._matern_terms(A, B)
         return torch.add(distance, squares, alpha=1 / 3).add_(1) * decay
 
-    def kernel_and_slopes(self, A: Tensor, B: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+    def kernel_and_gradient(
+        self, A: Tensor, B: Tensor
+    ) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
         """`kernel`, and a map from slopes in it to slopes in the raw designs behind `A`.
 
         It needs `is_affine`.
@@ -101,13 +103,13 @@ class StationaryPrior(Prior):
             near = (distance + 1) * decay
             K, fall = torch.addcmul(near, squares, decay, value=1 / 3), near / 6
 
-        def pull_back(by_kernel: Tensor) -> Tensor:
+        def vjp(by_kernel: Tensor) -> Tensor:
             G = by_kernel * fall  # `fall` is minus the kernel's slope in the squared distance
             return (
                 torch.addmm(G.sum(-1, keepdim=True) * A, G, B, beta=-2, alpha=2) * self._raw_stretch
             )
 
-        return K, pull_back
+        return K, vjp
 
     # The clamps below keep exp away from subnormal numbers, which are slow.
 

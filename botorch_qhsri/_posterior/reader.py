@@ -1,4 +1,4 @@
-"""From a user's model, posterior transform and outcome constraints to a `Belief`."""
+"""From a user's model, posterior transform and outcome constraints to a `MarginalPosterior`."""
 
 import math
 from collections.abc import Mapping
@@ -10,9 +10,9 @@ from botorch.acquisition.objective import ScalarizedPosteriorTransform
 from torch import Tensor
 
 from botorch_qhsri._checks import as_finite, as_index, as_number, show
-from botorch_qhsri._posterior.belief import Belief
 from botorch_qhsri._posterior.exact import ExactOutput, is_plain
 from botorch_qhsri._posterior.general import GeneralOutputs
+from botorch_qhsri._posterior.marginal import MarginalPosterior
 from botorch_qhsri._posterior.models import (
     LinearOutputs,
     evaluating,
@@ -28,15 +28,15 @@ OutcomeConstraints = Mapping[int, tuple[float | None, float | None]]
 _MAX_LANDMARKS = 4096
 
 
-def read_belief(
+def read_posterior(
     model: Any,
     example: Tensor,
     designs: Tensor,
     scale: Tensor,
     posterior_transform: Any = None,
     outcome_constraints: OutcomeConstraints | None = None,
-) -> tuple[Belief, Tensor]:
-    """The belief about the objectives and the `c` constrained outputs, and their `2 x c` limits.
+) -> tuple[MarginalPosterior, Tensor]:
+    """The posterior about the objectives and the `c` constrained outputs, and their `2 x c` limits.
 
     The model is in eval mode. `example` holds a valid design twice, `designs` the evaluated ones,
     and `scale` each column's range.
@@ -74,7 +74,9 @@ def read_belief(
         parts, weights = [part, *parts], torch.block_diag(identity, weights)
     offsets = weights.new_zeros(weights.shape[1])
     offsets[0] = offset
-    return Belief(tuple(parts), weights, offsets), weights.new_tensor(limits).reshape(-1, 2).T
+    return MarginalPosterior(tuple(parts), weights, offsets), weights.new_tensor(limits).reshape(
+        -1, 2
+    ).T
 
 
 def marginal_moments(model: Any, X: Tensor) -> tuple[Tensor, Tensor]:
@@ -84,8 +86,8 @@ def marginal_moments(model: Any, X: Tensor) -> tuple[Tensor, Tensor]:
         runs = training_runs(unwrap(model), X.shape[1], "X")
         designs = torch.cat([points[:0], *(rows for rows, _ in runs)])
         example = torch.cat([points[:1], designs[:1]])[:1].expand(2, -1)
-        belief, _ = read_belief(model, example, designs, points.new_ones(X.shape[1]))
-        mean, variance = belief.moments(points)
+        posterior, _ = read_posterior(model, example, designs, points.new_ones(X.shape[1]))
+        mean, variance = posterior.moments(points)
     return mean.to(X.dtype), variance.to(X.dtype)
 
 

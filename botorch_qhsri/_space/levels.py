@@ -6,7 +6,7 @@ import torch
 from torch import Generator, Tensor
 
 from botorch_qhsri._checks import as_finite, as_index, show
-from botorch_qhsri._random import uniform
+from botorch_qhsri._core.random import uniform
 
 LevelsByColumn = Mapping[int, Sequence[float]]
 

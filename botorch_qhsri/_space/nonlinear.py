@@ -4,10 +4,10 @@ import warnings
 from collections.abc import Callable, Sequence
 
 import torch
-from botorch.exceptions.warnings import BotorchWarning
 from torch import Tensor
 
 from botorch_qhsri._checks import show
+from botorch_qhsri._errors import QHSRIWarning
 
 Constraint = Callable[[Tensor], Tensor]
 NonlinearTerms = Sequence[tuple[Constraint, bool] | Constraint]
@@ -80,7 +80,7 @@ def _vectorise(
         warnings.warn(
             f"{name} cannot be vectorised by torch.vmap, so it is called on one design at a "
             f"time, which is slow: {str(error).splitlines()[0]}",
-            BotorchWarning,
+            QHSRIWarning,
             stacklevel=2,
         )
         return (lambda X: torch.stack([scalar(x) for x in X])), _can_trace(scalar, example)

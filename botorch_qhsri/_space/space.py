@@ -7,7 +7,7 @@ import torch
 from torch import Generator, Tensor
 
 from botorch_qhsri._checks import as_bounds, as_index, as_number, show
-from botorch_qhsri._random import integers, log_uniform, normal, sobol, uniform
+from botorch_qhsri._core.random import integers, log_uniform, normal, sobol, uniform
 from botorch_qhsri._space.levels import Levels, LevelsByColumn, read_levels
 from botorch_qhsri._space.linear import Linear, LinearTerms
 from botorch_qhsri._space.nonlinear import Nonlinear, NonlinearTerms

@@ -17,7 +17,7 @@ from botorch.models import ModelList
 from botorch.utils.multi_objective.hypervolume import infer_reference_point
 from torch import Tensor
 
-from botorch_qhsri._dominance import non_dominated
+from botorch_qhsri._core.dominance import non_dominated
 from botorch_qhsri._posterior import LinearOutputs, marginal_moments
 from botorch_qhsri.ax._adapter import PortfolioAdapter
 

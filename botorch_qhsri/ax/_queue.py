@@ -14,7 +14,7 @@ from ax.core.types import TParameterization
 from ax.exceptions.core import SearchSpaceExhausted
 from torch import Tensor
 
-from botorch_qhsri._checks import TooFewDesignsError
+from botorch_qhsri._errors import TooFewDesignsError
 from botorch_qhsri._generators import build_portfolio
 from botorch_qhsri.ax._adapter import PortfolioAdapter
 from botorch_qhsri.ax._census import RUNS_KEY

@@ -16,7 +16,7 @@ from botorch.utils.datasets import SupervisedDataset
 from torch import Tensor
 
 from botorch_qhsri._models import fit_gp
-from botorch_qhsri._posterior import Belief, marginal_moments, read_belief
+from botorch_qhsri._posterior import MarginalPosterior, marginal_moments, read_posterior
 from botorch_qhsri._posterior.models import training_runs
 from botorch_qhsri._space.rows import nearest
 from botorch_qhsri.ax._census import RUNS_KEY
@@ -63,7 +63,7 @@ class LazySurrogate(Surrogate):
         self._outcomes = [dataset.outcome_names[0] for dataset in datasets]
         self._last_search_space_digest = self._digest = search_space_digest
         self._metadata = candidate_metadata or [[] for _ in datasets]
-        for name in ("_runs", "members", "_stock_model", "_belief", "_held_out"):
+        for name in ("_runs", "members", "_stock_model", "_posterior", "_held_out"):
             vars(self).pop(name, None)
 
     @property
@@ -114,14 +114,14 @@ class LazySurrogate(Surrogate):
 
     @torch.no_grad()
     def predict(self, X: Tensor, use_posterior_predictive: bool = False) -> tuple[Tensor, Tensor]:
-        mean, variance = self._belief.moments(X)
+        mean, variance = self._posterior.moments(X)
         return self._as_prediction(X, mean, variance, use_posterior_predictive)
 
     @cached_property
-    def _belief(self) -> Belief:
+    def _posterior(self) -> MarginalPosterior:
         """The posterior of all metrics, which keeps its factorisations between predictions."""
         X = self.Xs[0]
-        return read_belief(ModelList(*self.members), X[[0, -1]], X, self.ranges)[0]
+        return read_posterior(ModelList(*self.members), X[[0, -1]], X, self.ranges)[0]
 
     def predict_left_out(self, X: Tensor, use_posterior_predictive: bool) -> tuple[Tensor, Tensor]:
         """As `predict`, but a training design is predicted without its own runs."""

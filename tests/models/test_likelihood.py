@@ -7,10 +7,10 @@ from scipy.optimize import minimize
 from scipy.stats import chi2, multivariate_normal, norm
 
 from botorch_qhsri._models._blocks import partition
-from botorch_qhsri._models._likelihood import Likelihood, Observations, Prior, residuals
+from botorch_qhsri._models._likelihood import Hyperprior, Likelihood, Observations, residuals
 from tests.models.helpers import uniform, wave
 
-PRIOR = Prior(lengthscale=(0.2, 1.0), variance=(1.0, 1.0), noise_factor=(1.0, 2.0))
+PRIOR = Hyperprior(lengthscale=(0.2, 1.0), variance=(1.0, 1.0), noise_factor=(1.0, 2.0))
 THETA = np.log([0.4, 0.7, 1.1, 1.3, 0.8])
 kernels = pytest.mark.parametrize("kernel", ["rbf", "matern52"])
 

@@ -28,7 +28,7 @@ from gpytorch.kernels import MaternKernel, RBFKernel, RQKernel, ScaleKernel
 from gpytorch.means import LinearMean
 
 from botorch_qhsri import build_portfolio, fit_gp, optimize_qhsri, optimize_qhsri_discrete
-from botorch_qhsri._posterior import LinearOutputs, marginal_moments, read_belief
+from botorch_qhsri._posterior import LinearOutputs, marginal_moments, read_posterior
 from tests.support import F64, QUICK, assert_valid, bowl_data, bowls, shared_rows, unit_box
 
 X, Y2 = bowl_data(m=2, n=30)
@@ -122,7 +122,7 @@ def build(name):
 
 
 def belief_of(model, **keywords):
-    return read_belief(model.eval(), X[[0, 0]], X, BOX[1], **keywords)[0]
+    return read_posterior(model.eval(), X[[0, 0]], X, BOX[1], **keywords)[0]
 
 
 @pytest.mark.parametrize("name", [*FAST, *GENERAL])
@@ -150,8 +150,8 @@ def test_a_valid_batch(name, replicate):
 @torch.no_grad()
 def test_conditioning_matches_the_joint_posterior(name):
     model, points = build(name), torch.rand(11, 3, dtype=F64)
-    belief = belief_of(model)
-    once = belief.condition(points[:2])
+    posterior = belief_of(model)
+    once = posterior.condition(points[:2])
     twice = once.condition(points[2:5])
     posterior = model.posterior(points).distribution
     for output, variance in enumerate(twice.moments(points[5:])[1].T):
@@ -163,7 +163,7 @@ def test_conditioning_matches_the_joint_posterior(name):
         torch.testing.assert_close(twice.covariance(points[5:])[output], expected, **tolerance)
     drop = once.moments(points[5:])[1] - twice.moments(points[5:])[1]
     torch.testing.assert_close(twice.variance_drop(points[5:]), drop, atol=1e-5, rtol=1e-2)
-    torch.testing.assert_close(twice.moments(points)[0], belief.moments(points)[0])
+    torch.testing.assert_close(twice.moments(points)[0], posterior.moments(points)[0])
 
 
 @pytest.mark.parametrize("name", ["two outputs", "variational", "list of 30 and 18 rows"])
@@ -179,14 +179,14 @@ def test_a_scalarising_transform_is_honoured(name):
 
 @pytest.mark.parametrize("name", ["two outputs", "matern", "warp", "mixed", "subclass"])
 def test_gradients_match_finite_differences(name):
-    belief, points = belief_of(build(name)), 0.1 + 0.8 * torch.rand(4, 3, dtype=F64)
+    posterior, points = belief_of(build(name)), 0.1 + 0.8 * torch.rand(4, 3, dtype=F64)
     with torch.no_grad():
-        belief = belief.condition(X[:2] / 2) if belief.is_exact else belief
-        mean, _, pull_back = belief.moments_and_slopes(points)
+        posterior = posterior.condition(X[:2] / 2) if posterior.is_exact else posterior
+        mean, _, vjp = posterior.moments_and_gradient(points)
         a, b = torch.randn(2, *mean.shape, dtype=F64)
-        gradient = pull_back(a, b)
+        gradient = vjp(a, b)
         for column, step in enumerate(1e-6 * torch.eye(3, dtype=F64)[:2]):
-            (m1, v1), (m0, v0) = belief.moments(points + step), belief.moments(points - step)
+            (m1, v1), (m0, v0) = posterior.moments(points + step), posterior.moments(points - step)
             expected = (a * (m1 - m0) + b * (v1 - v0)).sum(-1) / 2e-6
             torch.testing.assert_close(gradient[:, column], expected, atol=1e-6, rtol=1e-4)
 
@@ -194,9 +194,9 @@ def test_gradients_match_finite_differences(name):
 @pytest.mark.parametrize("name", ["kronecker", "committee"])
 @torch.no_grad()
 def test_without_a_joint_posterior_conditioning_still_acts_nearby(name):
-    belief, x = belief_of(build(name)), X[:1] * 0 + 0.1
+    posterior, x = belief_of(build(name)), X[:1] * 0 + 0.1
     points = torch.cat([x + 1e-3, 1 - x])
-    kept = belief.condition(x).moments(points)[1] / belief.moments(points)[1]
+    kept = posterior.condition(x).moments(points)[1] / posterior.moments(points)[1]
     assert kept[0].max() < 0.01
     assert kept[1].min() > 0.99
 
@@ -288,11 +288,11 @@ def test_replicate_aware_models_take_the_fast_path_with_their_own_noise():
     rows = X.repeat(4, 1)
     model = fit_gp(rows, bowls(rows, 2) + 0.2 * rows[:, :1] * torch.randn(120, 2), BOX, noisy=True)
     with torch.no_grad():
-        belief, posterior = belief_of(model), model.posterior(X / 2)
-        assert belief.is_exact
-        torch.testing.assert_close(belief.moments(X / 2), (posterior.mean, posterior.variance))
+        posterior, posterior = belief_of(model), model.posterior(X / 2)
+        assert posterior.is_exact
+        torch.testing.assert_close(posterior.moments(X / 2), (posterior.mean, posterior.variance))
         noise = model.posterior(X / 2, observation_noise=True).variance - posterior.variance
-        torch.testing.assert_close(belief.noise(X / 2), noise)
+        torch.testing.assert_close(posterior.noise(X / 2), noise)
 
 
 @pytest.mark.parametrize("training", [False, True])

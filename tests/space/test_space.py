@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from botorch_qhsri import build_portfolio, optimize_qhsri, optimize_qhsri_discrete
-from botorch_qhsri._space import make_space
+from botorch_qhsri._space import Space
 from botorch_qhsri._space.rows import first_copies
 from tests.support import F64, QUICK, assert_valid, bowl_model, bowls, terms, unit_box
 
@@ -36,7 +36,7 @@ def test_a_thin_slab():
 
 
 def test_samples_of_a_simplex_are_nearly_uniform():
-    space = make_space(unit_box(5), equality_constraints=[terms(range(5), [1.0] * 5, 1.0)])
+    space = Space(unit_box(5), equality_constraints=[terms(range(5), [1.0] * 5, 1.0)])
     X = space.sample(1000, torch.Generator().manual_seed(0))
     assert stats.kstest(X[:, 0], stats.beta(1, 4).cdf).statistic < 0.08
 

@@ -1,0 +1,1 @@
+"""From portfolios to any number of rows: distinct designs, or replicates."""

@@ -1,0 +1,1 @@
+"""Functions of tensors alone: they know nothing of models or search spaces."""

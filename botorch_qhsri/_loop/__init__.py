@@ -1,0 +1,1 @@
+"""The loop behind every front end: data, model, portfolio, next rows."""

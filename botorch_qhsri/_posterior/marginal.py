@@ -1,0 +1,90 @@
+"""Objectives and constrained outcomes, as linear maps of independent predictors."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+
+import torch
+from torch import Tensor
+
+from botorch_qhsri._posterior.predictor import Predictor, Vjp
+
+
+@dataclass(frozen=True)
+class MarginalPosterior:
+    """`k` outcomes: the objectives first, then the constrained outcomes.
+
+    The methods are those of `Predictor`.
+
+    Attributes:
+        parts: predictors with `m` outputs in all.
+        weights: `m x k`. Outputs that share a column are independent.
+        offset: `k`.
+    """
+
+    parts: tuple[Predictor, ...]
+    weights: Tensor
+    offset: Tensor
+
+    @property
+    def is_exact(self) -> bool:
+        return all(part.is_exact for part in self.parts)
+
+    @property
+    def needs_autograd(self) -> bool:
+        return any(part.needs_autograd for part in self.parts)
+
+    @property
+    def is_differentiable(self) -> bool:
+        return all(part.is_differentiable for part in self.parts)
+
+    def prior_variance(self, variance: Tensor) -> Tensor:
+        """Each outcome's prior variance (`k`); if unknown, the largest of `variance` (`n x k`)."""
+        known = [part.prior_variance for part in self.parts if part.prior_variance is not None]
+        return self._spread(known) if len(known) == len(self.parts) else variance.amax(0)
+
+    def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        return self._combine([part.moments(X) for part in self.parts])
+
+    def moments_and_gradient(self, X: Tensor) -> tuple[Tensor, Tensor, Vjp]:
+        results = [part.moments_and_gradient(X) for part in self.parts]
+        sizes = [part.num_outputs for part in self.parts]
+
+        def vjp(by_mean: Tensor, by_variance: Tensor) -> Tensor:
+            by_means = (by_mean @ self.weights.T).split(sizes, -1)
+            by_variances = (by_variance @ self._squares.T).split(sizes, -1)
+            pieces = zip(results, by_means, by_variances, strict=True)
+            return reduce(torch.add, (result[2](a, b) for result, a, b in pieces))
+
+        return *self._combine([result[:2] for result in results]), vjp
+
+    def mean_and_bound(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        return self._combine([part.mean_and_bound(X) for part in self.parts])
+
+    def variance_bound(self, X: Tensor, designs: int) -> Tensor:
+        return self._spread(part.variance_bound(X, designs) for part in self.parts)
+
+    def covariance(self, X: Tensor) -> Tensor:
+        blocks = torch.cat([part.covariance(X) for part in self.parts])
+        return torch.tensordot(self._squares, blocks, dims=([0], [0]))
+
+    def noise(self, X: Tensor) -> Tensor:
+        return self._spread(part.noise(X) for part in self.parts)
+
+    def condition(self, X: Tensor, runs: Tensor | None = None) -> "MarginalPosterior":
+        return replace(self, parts=tuple(part.condition(X, runs) for part in self.parts))
+
+    def variance_drop(self, X: Tensor) -> Tensor:
+        return self._spread(part.variance_drop(X) for part in self.parts)
+
+    @cached_property
+    def _squares(self) -> Tensor:
+        return self.weights.square()
+
+    def _combine(self, moments: list[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
+        means, variances = zip(*moments, strict=True)
+        mean = torch.addmm(self.offset, torch.cat(means, -1), self.weights)
+        return mean, self._spread(variances)
+
+    def _spread(self, variances: Iterable[Tensor]) -> Tensor:
+        return (torch.cat(list(variances), -1) @ self._squares).clamp_min(1e-200)

@@ -1,0 +1,107 @@
+"""The best rows of a candidate pool, found without computing most of their variances."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from botorch_qhsri._core.random import integers
+from botorch_qhsri._posterior import MarginalPosterior
+from botorch_qhsri._posterior.candidates import Candidates
+from botorch_qhsri._problem.problem import Problem
+from botorch_qhsri._steps.incumbent import Incumbent
+from botorch_qhsri._steps.search.base import Search
+
+_WHOLE = 5000  # a pool up to this size is weighed whole
+_BEST, _BEST_MEANS, _SCATTERED = 2048, 64, 2048  # the shortlist of a larger one
+_TIGHTER = (192, 576, 1728)  # training designs behind each further bound on the variance
+_SLACK = 1e-6  # in log log_ei, for rounding errors
+
+
+class ScreenedPool:
+    """Ranks rows by `Incumbent.log_ei`, exactly.
+
+    A mean costs O(n) in the n training designs and a variance O(n^2). Promise rises with the
+    variance, so a cheap bound on it rules most rows out.
+    """
+
+    def __init__(
+        self, X: Tensor, posterior: MarginalPosterior, incumbent: Incumbent, screen: bool = True
+    ) -> None:
+        self._posterior, self._incumbent = posterior, incumbent
+        self._size = max(part.size for part in posterior.parts)
+        screen = screen and any(part.is_exact for part in posterior.parts)
+        moments = posterior.mean_and_bound(X) if screen else posterior.moments(X)
+        self.rows = Candidates(X, *moments).checked()
+        self._score = incumbent.log_ei(self.rows, bound=screen)
+        self.is_bound = torch.full_like(self._score, screen, dtype=torch.bool)
+
+    def best(self, n: int) -> Tensor:
+        """Positions of the `n` most promising rows, in order."""
+        n = min(n, len(self.rows))
+        rivals = torch.arange(len(self.rows), device=self._score.device)
+        for designs in _TIGHTER:
+            # Any n exact scores set a bar, and a row whose bound is below it is out.
+            self.settle(rivals[self._score[rivals].topk(n).indices])
+            bar = (
+                self._score[rivals].masked_fill(self.is_bound[rivals], -math.inf).topk(n).values[-1]
+            )
+            rivals = rivals[self._score[rivals] >= bar - _SLACK]
+            self._tighten(rivals[self.is_bound[rivals]], designs)
+            rivals = rivals[self._score[rivals] >= bar - _SLACK]
+        self.settle(rivals)
+        return rivals[self._score[rivals].argsort(descending=True, stable=True)[:n]]
+
+    def _tighten(self, rows: Tensor, designs: int) -> None:
+        if len(rows) and designs < self._size and self._posterior.is_exact:
+            self.rows.variance[rows] = self._posterior.variance_bound(self.rows.X[rows], designs)
+            self._score[rows] = self._incumbent.log_ei(self.rows[rows], bound=True)
+
+    def settle(self, rows: Tensor) -> Candidates:
+        """The candidates at the distinct positions `rows`, with their exact variances."""
+        todo = rows[self.is_bound[rows]]
+        if len(todo):
+            self.rows.variance[todo] = self._posterior.moments(self.rows.X[todo])[1]
+            self._score[todo] = self._incumbent.log_ei(self.rows[todo])
+            self.is_bound[todo] = False
+        return self.rows[rows]
+
+
+class PoolSearch(Search):
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        assert problem.pool is not None
+        self._X = problem.pool
+        seeds = torch.cat([self._X[:: len(self._X) // 256 + 1], problem.any_design])
+        self._set_incumbent(Candidates.at(seeds, problem.posterior))
+        self._screened: ScreenedPool | None = None
+
+    def find_front(self, posterior: MarginalPosterior, incumbent: Incumbent) -> Candidates:
+        if len(self._X) == 0:
+            return self.baseline[:0]
+        if len(self._X) <= _WHOLE:
+            return Candidates.at(self._X, posterior)
+        pool = self._screened = ScreenedPool(self._X, posterior, incumbent)
+        attained = incumbent.attained(pool.rows.mean)
+        # Later rounds look beyond the best region, so they get rows from all over the pool too.
+        shortlist = [
+            pool.best(_BEST),
+            attained.topk(_BEST_MEANS, dim=0).indices.reshape(-1),
+            integers(self.problem.generator, len(self._X), _SCATTERED),
+        ]
+        return pool.settle(torch.cat(shortlist).unique())
+
+    def further(
+        self, n: int, posterior: MarginalPosterior, incumbent: Incumbent, chosen: Tensor
+    ) -> Tensor:
+        if len(self._X) == 0:
+            return self._X
+        if self._screened is None:
+            self._screened = ScreenedPool(self._X, posterior, incumbent)
+        size = n + len(chosen)
+        while True:
+            X = self._X[self._screened.best(size)]
+            X = X[self.problem.is_open(X, chosen)]
+            if len(X) or size >= len(self._X):
+                return X[:n]
+            size *= 4
