@@ -20,7 +20,7 @@ from benchmarks.runner import run_suite
 from benchmarks.suites import SUITES
 from benchmarks.tables import markdown, number
 from botorch_qhsri import QHSRIOptions
-from botorch_qhsri._steps.incumbent import BETA
+from botorch_qhsri._tuning import BETA
 
 PROBLEMS = {
     "single": ("hartmann6", "branin12", "hartmann12"),
@@ -49,15 +49,13 @@ VARIANTS = {
     "no-spacing": Variant(
         "no spacing",
         ("single", "multi"),
-        constants={"_batch.spacing._SHARE": 0, "_batch.spacing._LEAST": 0},
+        constants={"SPACING": 0, "LEAST_SPACING": 0},
     ),
-    "no-bold-round": Variant(
-        "no bold round", ("multi",), constants={"_batch.distinct.EXPLORATORY_BETA": BETA}
-    ),
+    "no-bold-round": Variant("no bold round", ("multi",), constants={"EXPLORATORY_BETA": BETA}),
     "fixed-merging": Variant(
         "a fixed merging distance",
         ("noisy",),
-        constants={"_batch.replicated._MERGE_RUNS": math.inf},
+        constants={"MERGE_RUNS": math.inf},
     ),
 }
 
@@ -69,7 +67,7 @@ def median_gap(name: str, case: Case, seeds: int, folder: Path) -> float:
     with ExitStack() as stack:
         stack.enter_context(mock.patch.dict(methods.METHODS, qhsri=method))
         for constant, value in variant.constants.items():
-            stack.enter_context(mock.patch(f"botorch_qhsri.{constant}", value))
+            stack.enter_context(mock.patch(f"botorch_qhsri._tuning.{constant}", value))
         run_suite({case: seeds}, folder, Setup())
     runs = CaseFile(folder, case, Setup()).runs()
     return float(np.median([final_gap(run) for run in runs if run["seed"] < seeds]))

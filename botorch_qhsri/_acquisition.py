@@ -12,7 +12,7 @@ from botorch_qhsri._core.random import make_generator, sobol
 from botorch_qhsri._core.sharpe import shared_volume, sharpe_ratio
 from botorch_qhsri._posterior import read_posterior
 from botorch_qhsri._posterior.models import evaluating, model_tensor, training_runs, unwrap
-from botorch_qhsri._steps.assets import trade_off
+from botorch_qhsri._steps.front import trade_off
 
 _PROBES = 1024
 _MARGIN = 0.2

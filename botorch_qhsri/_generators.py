@@ -11,10 +11,10 @@ from torch import Tensor
 
 from botorch_qhsri._checks import as_finite, as_flag
 from botorch_qhsri._options import QHSRIOptions
-from botorch_qhsri._portfolio import Portfolio, as_batch_size
+from botorch_qhsri._portfolio import LISTED, Portfolio, as_batch_size, make_portfolio
 from botorch_qhsri._posterior.models import evaluating, model_tensor, unwrap
-from botorch_qhsri._posterior.reader import OutcomeConstraints
-from botorch_qhsri._problem.problem import Problem, Request
+from botorch_qhsri._problem.outcomes import OutcomeConstraints
+from botorch_qhsri._problem.request import Request
 from botorch_qhsri._space.levels import LevelsByColumn
 from botorch_qhsri._space.linear import LinearTerms
 from botorch_qhsri._space.nonlinear import NonlinearTerms
@@ -49,8 +49,8 @@ def build_portfolio(
 ) -> Portfolio:
     """Find the front of the posterior's mean and deviation, and weight it by Sharpe ratio.
 
-    Everything is maximised. The cost does not depend on the batch sizes asked for later,
-    beyond listing as many distinct designs as they need.
+    Everything is maximised. The portfolio lists designs for any batch of up to 1,024
+    evaluations at once, so for one small batch of distinct designs `optimize_qhsri` is faster.
 
     Args:
         model: a fitted BoTorch model without a batch shape. It is left as it was.
@@ -100,7 +100,16 @@ def build_portfolio(
         >>> portfolio.batch(1000).shape
         torch.Size([1000, 2])
     """
-    return _build(model, bounds, choices, Request.among(locals()))
+    request = Request(
+        replicate, min_replicates, max_replicates, allow_fewer, posterior_transform, ref_point,
+        outcome_constraints, X_pending, X_avoid, X_baseline, inequality_constraints,
+        equality_constraints, nonlinear_inequality_constraints, fixed_features,
+        post_processing_func, discrete_dims, cat_dims, seed, options,
+    )  # fmt: skip
+    with evaluating(unwrap(model)):  # once for both steps, so that the model keeps its caches
+        portfolio = make_portfolio(model, bounds, choices, request)
+        portfolio._search_until(LISTED)
+    return portfolio
 
 
 def optimize_qhsri(
@@ -146,7 +155,13 @@ def optimize_qhsri(
         >>> candidates.unique(dim=0).shape
         torch.Size([200, 2])
     """
-    return _choose(model, bounds, None, as_batch_size(q), Request.among(locals()))
+    request = Request(
+        replicate, min_replicates, max_replicates, allow_fewer, posterior_transform, ref_point,
+        outcome_constraints, X_pending, X_avoid, X_baseline, inequality_constraints,
+        equality_constraints, nonlinear_inequality_constraints, fixed_features,
+        post_processing_func, discrete_dims, cat_dims, seed, options,
+    )  # fmt: skip
+    return _choose(model, bounds, None, as_batch_size(q), request)
 
 
 def optimize_qhsri_discrete(
@@ -192,7 +207,13 @@ def optimize_qhsri_discrete(
         >>> optimize_qhsri_discrete(model, choices, q=200, replicate=True)[0].shape
         torch.Size([200, 2])
     """
-    return _choose(model, None, choices, as_batch_size(q), Request.among(locals()))
+    request = Request(
+        replicate, min_replicates, max_replicates, allow_fewer, posterior_transform, ref_point,
+        outcome_constraints, X_pending, X_avoid, X_baseline, inequality_constraints,
+        equality_constraints, nonlinear_inequality_constraints, fixed_features,
+        post_processing_func, discrete_dims, cat_dims, seed, options,
+    )  # fmt: skip
+    return _choose(model, None, choices, as_batch_size(q), request)
 
 
 class HSRISampling(SamplingStrategy):
@@ -242,7 +263,12 @@ class HSRISampling(SamplingStrategy):
             replicate = as_flag("replacement", replacement)
         unwrap(model)
         self.model = model
-        self._request = Request.among(locals())
+        self._request = Request(
+            replicate, min_replicates, max_replicates, allow_fewer, posterior_transform, ref_point,
+            outcome_constraints, X_pending, X_avoid, X_baseline, inequality_constraints,
+            equality_constraints, nonlinear_inequality_constraints, fixed_features,
+            post_processing_func, discrete_dims, cat_dims, seed, options,
+        )  # fmt: skip
 
     def forward(self, X: Tensor, num_samples: int = 1) -> Tensor:
         """Pick `batch_shape x num_samples x d` rows from `X` (`batch_shape x N x d`)."""
@@ -267,16 +293,9 @@ class HSRISampling(SamplingStrategy):
         return torch.stack(picks).reshape(*X.shape[:-2], *picks[0].shape)
 
 
-def _build(
-    model: Model, bounds: Bounds | None, choices: Tensor | None, request: Request
-) -> Portfolio:
-    with evaluating(unwrap(model)):
-        return Portfolio(Problem(model, bounds, choices, request))
-
-
 def _choose(
     model: Model, bounds: Bounds | None, choices: Tensor | None, q: int, request: Request
 ) -> tuple[Tensor, Tensor]:
     with evaluating(unwrap(model)):  # once for both steps, so that the model keeps its caches
-        portfolio = _build(model, bounds, choices, request)
+        portfolio = make_portfolio(model, bounds, choices, request)
         return portfolio._whole_batch(q), portfolio.sharpe_ratio

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from botorch_qhsri._checks import as_count, as_flag, as_number
+from botorch_qhsri._checks import as_count, as_flag, as_number, show
 from botorch_qhsri._core.qp import SOLVERS
 
 _CHOICES = {"search": ("auto", "nsga2"), "solver": SOLVERS, "returns": ("improvement", "front")}
@@ -71,3 +71,9 @@ class QHSRIOptions:
             'nsga2'
         """
         return cls(search="nsga2", returns="front", conditioning=False, min_probability=1 / 3)
+
+
+def read_options(options: QHSRIOptions | None) -> QHSRIOptions:
+    if not isinstance(options, QHSRIOptions | None):
+        raise TypeError(f"options must be a QHSRIOptions, got options={show(options)}.")
+    return options or QHSRIOptions()

@@ -1,26 +1,28 @@
 """The portfolio: designs, their weights, and any number of evaluations allocated from them."""
 
-from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from botorch_qhsri._batch.distinct import MAX_CONDITIONED, Ranking
-from botorch_qhsri._batch.replicated import weigh_replicates
-from botorch_qhsri._batch.spacing import has_room
+from botorch_qhsri._algorithm import run_rounds
+from botorch_qhsri._batch.allocation import Allocation
+from botorch_qhsri._batch.distinct import DistinctBatch
+from botorch_qhsri._batch.replicated import ReplicatedBatch
 from botorch_qhsri._checks import as_count
-from botorch_qhsri._core.apportionment import Apportionment
 from botorch_qhsri._errors import TooFewDesignsError
 from botorch_qhsri._posterior.candidates import Candidates
-from botorch_qhsri._posterior.models import evaluating
+from botorch_qhsri._posterior.models import evaluating, unwrap
 from botorch_qhsri._problem.problem import Problem
-from botorch_qhsri._space.rows import first_copies
-from botorch_qhsri._steps.assets import coordinate_names, front_coordinates, variance_reduction
+from botorch_qhsri._problem.request import Request
+from botorch_qhsri._steps.assets import coordinate_names, variance_reduction
+from botorch_qhsri._steps.front import front_coordinates
 from botorch_qhsri._steps.search import start_search
-from botorch_qhsri._steps.weights import weigh
+from botorch_qhsri._steps.weights import Weighted
 
 MAX_BATCH = 10_000_000
-_LISTED = 1024  # evaluations that the rows of a portfolio cover from the start
+LISTED = 1024  # evaluations that the rows of a user's portfolio cover from the start
+_BLOCK = 4096  # designs whose distances to one another are held at once
 
 
 class Portfolio:
@@ -28,9 +30,8 @@ class Portfolio:
 
     The first rows are the assets of the front. They are followed by designs of weight zero,
     which serve batches that the front alone cannot. The rows cover any batch of up to 1,024
-    evaluations; a larger one may append rows, so read `X` after `allocate`.
-
-    Later rows are worked out on demand: do not change the model while you use its portfolio.
+    evaluations. For a larger one, `allocate` and `batch` search for further rows and append them,
+    so read `X` afterwards, and do not change the model while you use its portfolio.
 
     Attributes:
         sharpe_ratio: the front's hypervolume Sharpe ratio, a scalar tensor.
@@ -49,65 +50,38 @@ class Portfolio:
 
     def __init__(self, problem: Problem) -> None:
         self._problem, self._dtype = problem, problem.space.dtype
-        search = start_search(problem)
-        posterior, incumbent = problem.posterior, search.incumbent
-        self._incumbent = incumbent
-        if not problem.replicate and len(pending := problem.pending.X[-MAX_CONDITIONED:]):
-            running = Candidates.at(pending, posterior).mean[problem.space.contains(pending)]
-            posterior, incumbent = posterior.condition(pending), incumbent.fantasize(running)
-        found = search.find_front(posterior, incumbent)
-        self._shares: Apportionment | None = None
-        if problem.replicate:
-            weighed = weigh_replicates(found, incumbent, problem)
-            self._X, self._weighed = found.X[weighed.rows], weighed
-            self._shares = self._apportionment()
-            self._ranking = Ranking(
-                problem, search, posterior, incumbent, found, found[weighed.rows[self._held]]
-            )
-            self._ranked = len(self._held)
-        else:
-            if problem.options.conditioning:
-                clear = has_room(found.X, found.X[:0], problem)
-                found = found[clear | ~clear.any()]
-            weighed = weigh(found, posterior, incumbent, problem)
-            self._X, self._weighed = found.X[weighed.rows], weighed
-            self._ranking = Ranking(problem, search, posterior, incumbent, found, found[:0])
-            self._ranking.take(weighed)
-            self._ranked = 0
-        self.sharpe_ratio = weighed.sharpe_ratio.to(self._dtype)
-        self.asset_names = coordinate_names(incumbent, problem.replicate)
-        self._queue = weighed.rows[:0]  # rows that are filled in turn, each with its room
-        self._room = weighed.rows[:0]
+        self._search = start_search(problem)
+        self._distinct = DistinctBatch(problem, self._search.incumbent)
+        self._first, self._allocation = (self._replicated if problem.replicate else self._ranked)()
+        self.sharpe_ratio = self._first.sharpe_ratio.to(self._dtype)
+        self.asset_names = coordinate_names(self._search.incumbent, problem.replicate)
 
     @property
     def X(self) -> Tensor:
         """`l x d` distinct designs."""
-        self._cover(_LISTED)
-        return self._X.to(self._dtype, copy=True)
+        return self._allocation.X.to(self._dtype, copy=True)
 
     @property
     def weights(self) -> Tensor:
         """`l` weights that sum to one."""
-        weights = self._weighed.shares.to(self._dtype)
-        return torch.cat([weights, weights.new_zeros(len(self.X) - len(weights))])
+        weights = self._first.shares.to(self._dtype)
+        return torch.cat([weights, weights.new_zeros(len(self._allocation.X) - len(weights))])
 
     @property
     def on_front(self) -> Tensor:
         """`l` flags: whether a row is one of the assets that were weighed."""
-        return torch.arange(len(self.X), device=self._X.device) < len(self._weighed.rows)
+        X = self._allocation.X
+        return torch.arange(len(X), device=X.device) < len(self._first.rows)
 
     @property
     def assets(self) -> Tensor:
         """`l x s` coordinates of the designs under the model's posterior; see `asset_names`."""
-        self._cover(_LISTED)
-        posterior = self._problem.posterior
+        posterior, incumbent = self._problem.posterior, self._search.incumbent
         with evaluating(self._problem.model):
-            candidates = Candidates.at(self._X, posterior)
-            columns = [front_coordinates(candidates, self._incumbent)]
+            candidates = Candidates.at(self._allocation.X, posterior)
+            columns = [front_coordinates(candidates, incumbent)]
             if self._problem.replicate:
-                columns.append(
-                    variance_reduction(candidates, posterior.noise(self._X), self._incumbent)
-                )
+                columns.append(variance_reduction(candidates, posterior, incumbent))
         return torch.cat(columns, -1).to(self._dtype)
 
     def allocate(self, q: int) -> Tensor:
@@ -120,13 +94,7 @@ class Portfolio:
             >>> int(build_portfolio(SingleTaskGP(X, (6 * X).sin()), [[0], [1]]).allocate(9).max())
             1
         """
-        q = as_count("q", q)
-        self._cover(_LISTED)
-        shared, queued = self._split(q)
-        counts = torch.zeros(len(self._X), dtype=torch.long, device=self._X.device)
-        if self._shares and shared:
-            counts[self._held] = self._shares.counts(shared)
-        return counts.index_add_(0, self._queue, self._queued_counts(queued))
+        return self._allocation.counts(self._require(as_count("q", q)))
 
     def batch(self, q: int) -> Tensor:
         """The `q x d` evaluations of `allocate(q)`, ordered so that `batch(q + k)[:q]` equals it.
@@ -138,89 +106,73 @@ class Portfolio:
             >>> build_portfolio(SingleTaskGP(X, (6 * X).sin()), [[0], [1]]).batch(9).shape
             torch.Size([9, 1])
         """
-        rows = self._order(q)
-        return self._X[rows].to(self._dtype)
-
-    def _order(self, q: int) -> Tensor:
-        shared, queued = self._split(as_batch_size(q))
-        rows = self._queue.repeat_interleave(self._queued_counts(queued))
-        if self._shares and shared:
-            rows = torch.cat([self._held[self._shares.order(shared)], rows])
-        return rows
+        rows = self._allocation.order(self._require(as_batch_size(q)))
+        return self._allocation.X[rows].to(self._dtype)
 
     def _whole_batch(self, q: int) -> Tensor:
         """`batch(q)`, but no design is cut off below `min_replicates` if that can be helped."""
-        rows, problem = self._order(q), self._problem
-        if problem.min_replicates > 1 and len(rows):
-            counts = rows.bincount(minlength=len(self._X))
-            total = counts + problem.pending.at(self._X, problem.space.tolerance)
-            room = (problem.caps(self._X) - total).clamp(0, q)
-            others = rows[rows != rows[-1]]
-            if total[rows[-1]] < problem.min_replicates and room[rows[-1]] > 0:
-                spare = others.unique().repeat_interleave(
-                    room[others.unique()].clamp_max(problem.min_replicates)
-                )
-                if len(others) + len(spare) >= len(rows):
-                    spare = spare[counts[spare].argsort(descending=True, stable=True)]
-                    rows = torch.cat([others, spare])[: len(rows)]
-        return self._X[rows].to(self._dtype)
+        rows = self._allocation.without_short_end(self._allocation.order(self._require(q)))
+        return self._allocation.X[rows].to(self._dtype)
 
-    def _apportionment(self) -> Apportionment:
-        problem, weighed = self._problem, self._weighed
-        is_lead = (weighed.rows[:, None] == weighed.lead).any(-1)
-        self._held = ((weighed.shares > 0) | is_lead).nonzero()[:, 0]
-        X = self._X[self._held]
-        return Apportionment(
-            weighed.shares[self._held].clamp_min(1e-9),
-            problem.pending.at(X, problem.space.tolerance),
-            problem.caps(X),
-            problem.min_replicates,
-            is_lead[self._held],
-        )
+    def _ranked(self) -> tuple[Weighted, Allocation]:
+        batch = self._distinct
+        run_rounds(self._search, batch, 1)
+        first = batch.portfolios[-1]
+        allocation = Allocation(self._problem, batch.candidates.X[first.rows])
+        allocation.enqueue(batch.X)
+        return first, allocation
 
-    @cached_property
-    def _shared_room(self) -> int:
-        return (
-            int((self._shares.caps - self._shares.taken).clamp_min(0).sum()) if self._shares else 0
-        )
+    def _replicated(self) -> tuple[Weighted, Allocation]:
+        batch = ReplicatedBatch(self._problem, self._search.incumbent)
+        run_rounds(self._search, batch, 1)
+        if (again := batch.given_pending()) is not None:
+            run_rounds(self._search, batch := again, 1)
+        first = batch.mixture()
+        allocation = Allocation(self._problem, batch.found.X[first.rows])
+        # What the caps leave over goes to further designs.
+        self._distinct.candidates = batch.found
+        self._distinct.add(batch.found[first.rows[allocation.share_by(first)]])
+        return first, allocation
 
-    def _split(self, q: int) -> tuple[int, int]:
-        """How many of `q` evaluations go by the weights, and how many to the queue behind them."""
-        available = self._cover(q)
+    def _require(self, q: int) -> int:
+        available = self._search_until(q)
         if available < q and not self._problem.allow_fewer:
             raise TooFewDesignsError(self._problem.describe_shortage(q, available))
-        shared = min(q, self._shared_room)
-        return shared, min(q, available) - shared
-
-    def _queued_counts(self, n: int) -> Tensor:
-        room = self._room.clamp_max(n)
-        return (n - (room.cumsum(0) - room)).clamp_min(0).minimum(room)
-
-    def _cover(self, q: int) -> int:
-        """Lengthen the queue until there is room for `q` evaluations; return the room there is."""
-        problem = self._problem
-        while (available := self._shared_room + int(self._room.clamp_max(q).sum())) < q:
-            with evaluating(problem.model):
-                X = self._next_designs(q - available)
-            if X is None:
-                break
-            first = first_copies(torch.cat([self._X, X]), problem.space.tolerance)[len(self._X) :]
-            is_new = first >= len(self._X)
-            rows = torch.where(is_new, len(self._X) + is_new.cumsum(0) - 1, first)
-            room = torch.ones_like(rows)
-            if self._shares:
-                running = problem.pending.at(X, problem.space.tolerance)
-                room = (problem.caps(X) - running).clamp_min(0)
-            self._X = torch.cat([self._X, X[is_new]])
-            self._queue, self._room = torch.cat([self._queue, rows]), torch.cat([self._room, room])
         return available
 
-    def _next_designs(self, missing: int) -> Tensor | None:
-        """The next stretch of the ranking, or None at its end."""
-        self._ranking.extend(self._ranked + (1 if self._shares else missing))
-        X = self._ranking.designs[self._ranked :]
-        self._ranked += len(X)
-        return X if len(X) else None
+    def _search_until(self, q: int) -> int:
+        """Find designs until there is room for `q` evaluations; return the room, up to `q`."""
+        problem, batch = self._problem, self._distinct
+        while (available := self._allocation.available(q)) < q and not batch.is_complete:
+            known = len(batch.X)
+            with evaluating(problem.model):
+                run_rounds(self._search, batch, known + (1 if problem.replicate else q - available))
+                if len(batch.X) == known:  # the rounds are over
+                    batch.fantasize()
+                    size = max(known // 2, 256)
+                    size = min(size, _BLOCK) if problem.options.min_distance else size
+                    batch.append(self._search.further(size, batch))
+            self._allocation.enqueue(batch.X[known:])
+        return available
+
+
+class Cursor:
+    """Hands out the evaluations of a portfolio in order, however they are split into requests."""
+
+    def __init__(self, portfolio: Portfolio) -> None:
+        self.portfolio, self._taken = portfolio, 0
+
+    def take(self, count: int) -> Tensor:
+        """The next `count x d` evaluations, or all that are left."""
+        X = self.portfolio.batch(self._taken + count)[self._taken :]
+        self._taken += len(X)
+        return X
+
+
+def make_portfolio(model: Any, bounds: Any, choices: Any, request: Request) -> Portfolio:
+    """The portfolio after its first round."""
+    with evaluating(unwrap(model)):
+        return Portfolio(Problem(model, bounds, choices, request))
 
 
 def as_batch_size(q: int, name: str = "q") -> int:

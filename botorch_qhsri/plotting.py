@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING
 import moocore
 import numpy as np
 import torch
-from botorch.utils.multi_objective.hypervolume import infer_reference_point
 from torch import Tensor
 
 from botorch_qhsri._campaign import Optimizer
-from botorch_qhsri._checks import as_finite, show
+from botorch_qhsri._checks import show
 from botorch_qhsri._core.dominance import non_dominated
 from botorch_qhsri._extras import require
 from botorch_qhsri._portfolio import Portfolio
+from botorch_qhsri._problem.outcomes import infer_ref_point, read_ref_point
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -159,8 +159,10 @@ def _judge(optimizer: Optimizer) -> tuple[Tensor, Tensor]:
     if optimizer.noisy:
         designs, group = history.X.unique(dim=0, return_inverse=True)
         Y = optimizer.predict(designs)[0][group]
-    allowed = planner.goal.feasible(Y) & planner.domain.space.contains(history.X) & ~history.failed
-    return planner.goal.gains(Y).cpu(), allowed.cpu()
+    allowed = (
+        planner.objectives.feasible(Y) & planner.domain.space.contains(history.X) & ~history.failed
+    )
+    return planner.objectives.gains(Y).cpu(), allowed.cpu()
 
 
 def _reference(
@@ -170,21 +172,15 @@ def _reference(
     signs: np.ndarray,
 ) -> np.ndarray | None:
     """The reference point with every objective maximised, or None for one objective."""
-    if ref_point is not None:
-        given = _array(as_finite("ref_point", ref_point, gains))
-        if len(signs) == 1 or given.shape != signs.shape:
-            raise ValueError(
-                "ref_point takes one value for each of several objectives, got "
-                f"ref_point={show(ref_point)} for {len(signs)}."
-            )
-        return signs * given
+    if (given := read_ref_point(ref_point, len(signs), gains)) is not None:
+        return signs * _array(given)
     if len(signs) == 1:
         return None
-    if (own := optimizer._planner.goal.keywords.get("ref_point")) is not None:
+    if (own := optimizer._planner.objectives.keywords.get("ref_point")) is not None:
         return _array(own)
     if len(gains) == 0:
         return np.zeros(len(signs))
-    return _array(infer_reference_point(gains[non_dominated(gains)]))
+    return _array(infer_ref_point(gains, gains.isfinite().all(-1), 1e-9 * gains.abs().amax(0)))
 
 
 def _hypervolume(gains: np.ndarray, reference: np.ndarray) -> float:

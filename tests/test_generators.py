@@ -82,6 +82,12 @@ def test_every_keyword_follows_the_inputs(kind, search):
     with torch.device("meta"):
         X, _ = optimize_qhsri(model, box, 60, replicate=True, **keywords)
     assert_valid(X, box, 60, distinct=False)
+    torch.testing.assert_close(X[:, :3].sum(-1), X.new_ones(60))
+    assert (X[:, 0] <= 0.8).all() and (X[:, 4] == 0.5).all()
+    assert set(X[:, 2].tolist()) <= {0, 0.25, 1} and set(X[:, 3].tolist()) <= {0, 1}
+    assert shared_rows(X, X.new_tensor(keywords["X_avoid"])) == 0
+    designs, runs = X.unique(dim=0, return_counts=True)
+    assert runs.min() >= 2 and runs.max() <= 3 and torch.pdist(designs).min() >= 1e-3
 
 
 @pytest.mark.parametrize("context", [torch.no_grad, torch.inference_mode])

@@ -87,8 +87,11 @@ def test_hypervolume_and_front_follow_mixed_directions():
     for left, right in (plot_progress(own).axes, plot_progress(plain, ref_point=[0, 4]).axes):
         assert left.lines[0].get_ydata().tolist() == [0, 2, 4, 4, 4]
         assert drawn(right, "front").get_offsets().tolist() == [[1, 2], [3, 3]]
-    # Inferred: a tenth of the front's range behind it, at (0.8, 3.1).
-    assert plot_progress(plain).axes[0].lines[0].get_ydata()[-1] == pytest.approx(0.42)
+    # Inferred: 0.4 of the results' deviation behind the front, whose worst values are (1, 3).
+    a, b = 0.4 * torch.tensor(Y[:4]).std(0, correction=0)
+    assert plot_progress(plain).axes[0].lines[0].get_ydata()[-1] == pytest.approx(
+        a * (1 + b) + 2 * b
+    )
 
 
 def test_a_journal_is_drawn_even_while_nothing_is_feasible(tmp_path):
@@ -105,7 +108,7 @@ def test_bad_arguments_are_named_and_open_no_figure():
     optimizer, portfolio = told([1.0, 2.0]), portfolio_of(1)
     for error, message, call in [
         (ValueError, "over='days'", lambda: plot_progress(optimizer, over="days")),
-        (ValueError, r"ref_point=\[0\]", lambda: plot_progress(optimizer, ref_point=[0])),
+        (ValueError, r"ref_point=\[0.0\]", lambda: plot_progress(optimizer, ref_point=[0])),
         (ValueError, "No evaluation", lambda: plot_progress(Optimizer([[0], [1]]))),
         (TypeError, "axes=3", lambda: plot_progress(optimizer, axes=3)),
         (TypeError, "must be an Optimizer", lambda: plot_progress(portfolio)),

@@ -1,34 +1,40 @@
 """Keeping new designs from being near-copies of one another.
 
 A confident model sees nothing better than its own optimum, and would fill a batch with it. So
-each candidate claims some elbow room, which shrinks as evaluated designs close in on it.
+each candidate keeps a distance from the others, which shrinks as evaluated designs close in on it.
 """
 
 import torch
 from torch import Tensor
 
+from botorch_qhsri import _tuning as tuning
 from botorch_qhsri._problem.problem import Problem
 from botorch_qhsri._space.rows import distances, nearest
-
-_SHARE = 0.3  # of the distance to the nearest evaluated design
-_LEAST = 1e-3  # in the unit cube
 
 
 def has_room(X: Tensor, chosen: Tensor, problem: Problem) -> Tensor:
     """Mask of the rows of `X` that are clear of evaluated, pending and `chosen` designs."""
-    U, taken = problem.space.to_unit(X), torch.cat([problem.pending.X, chosen])
-    to_evaluated = _distance_to(U, problem.evaluated.X, problem)
+    U, taken = problem.space.to_unit(X), torch.cat([problem.observed.pending.X, chosen])
+    to_evaluated = _distance_to(U, problem.observed.evaluated.X, problem)
     return _distance_to(U, taken, problem).minimum(to_evaluated) >= _room(to_evaluated)
 
 
 def apart(X: Tensor, problem: Problem) -> Tensor:
     """Mask of the rows of `X` that are clear of every earlier row in the mask."""
     U = problem.space.to_unit(X)
-    room = _room(_distance_to(U, problem.evaluated.X, problem))
-    return leaders(distances(U, U) < room[:, None])
+    room = _room(_distance_to(U, problem.observed.evaluated.X, problem))
+    return greedy_subset(distances(U, U) < room[:, None])
 
 
-def leaders(close: Tensor) -> Tensor:
+def keep_min_distance(X: Tensor, problem: Problem) -> Tensor:
+    """Indices of rows of `X`, the first among them, that are `min_distance` apart."""
+    if not (least := problem.options.min_distance):
+        return torch.arange(len(X), device=X.device)
+    U = problem.space.to_unit(X)
+    return greedy_subset(distances(U, U) < least).nonzero()[:, 0]
+
+
+def greedy_subset(close: Tensor) -> Tensor:
     """Mask of the rows that a greedy pass keeps: not `close` (`n x n`) to a kept earlier one."""
     earlier = close.tril(-1)
     keep = ~earlier.any(-1)
@@ -38,7 +44,7 @@ def leaders(close: Tensor) -> Tensor:
 
 
 def _room(to_evaluated: Tensor) -> Tensor:
-    return (_SHARE * to_evaluated).clamp_min(_LEAST)
+    return (tuning.SPACING * to_evaluated).clamp_min(tuning.LEAST_SPACING)
 
 
 def _distance_to(U: Tensor, designs: Tensor, problem: Problem) -> Tensor:

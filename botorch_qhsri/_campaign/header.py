@@ -1,15 +1,46 @@
 """A journal's header: the problem that its evaluations belong to."""
 
+import hashlib
 from typing import Any
 
+import numpy as np
 import torch
 from botorch.acquisition.objective import ScalarizedPosteriorTransform
 
 from botorch_qhsri._campaign.journal import Contents, Record
 from botorch_qhsri._checks import as_count, show
 from botorch_qhsri._errors import JournalError
+from botorch_qhsri._problem.domain import Domain
 
 _DTYPES = {"float32": torch.float32, "float64": torch.float64}
+
+
+def describe_domain(domain: Domain) -> Record:
+    given = domain.request.constraints
+    linear = {
+        name: [[_listed(i), _listed(c), float(rhs)] for i, c, rhs in given[name] or ()]
+        for name in ("inequality_constraints", "equality_constraints")
+    }
+    by_column = {
+        name: sorted(
+            [int(column) % domain.d, sorted(_listed(values))]
+            for column, values in (given[name] or {}).items()
+        )
+        for name in ("fixed_features", "discrete_dims", "cat_dims")
+    }
+    digest = None
+    if domain.choices is not None:
+        rows = domain.choices.double().cpu().numpy().astype("<f8")
+        digest = hashlib.sha256(rows.tobytes()).hexdigest()
+    return {
+        "bounds": domain.bounds.tolist(),
+        "dtype": str(domain.bounds.dtype).removeprefix("torch."),
+        **linear,
+        **by_column,
+        "nonlinear_inequality_constraints": len(given["nonlinear_inequality_constraints"] or ()),
+        "post_processing_func": given["post_processing_func"] is not None,
+        "choices": digest,
+    }
 
 
 def resumed_seed(contents: Contents, problem: Record) -> int:
@@ -69,6 +100,10 @@ def _arguments(problem: Record) -> dict[str, Any]:
     elif transform is not None:  # the user's own class: its inputs stand in as objectives
         arguments["maximize"] = True
     return arguments
+
+
+def _listed(values: Any) -> list[Any]:
+    return np.ravel(values.tolist() if isinstance(values, torch.Tensor) else values).tolist()
 
 
 def _shown(value: Any) -> str:

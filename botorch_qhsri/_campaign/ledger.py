@@ -10,40 +10,18 @@ import time
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from botorch_qhsri._campaign.journal import Contents, JournalWriter, Record
+from botorch_qhsri._loop.state import Design, Snapshot
 
-Design = tuple[float, ...]
 Outcome = list[float] | str  # the outputs, or why there are none
 
 _LATEST_TIME = 1e11  # the year 5138
 _SAME_DESIGN = 1e-5  # of each range: what a round trip through text or float32 may change
-
-
-@dataclass(frozen=True)
-class Snapshot:
-    """A copy of the state, for a planner in another thread.
-
-    Attributes:
-        X: `n x d` designs of the successful evaluations.
-        Y: `n x m` their outputs.
-        failed: `f x d` designs of the failures that the design may be to blame for.
-        pending: `p x d` running designs, repeats included.
-        revision: changes whenever a portfolio built on this state goes out of date.
-        position: evaluations asked for and finished so far; it names the random streams.
-    """
-
-    X: np.ndarray
-    Y: np.ndarray
-    failed: np.ndarray
-    pending: np.ndarray
-    revision: int
-    position: tuple[int, int]
 
 
 class Ledger:

@@ -11,19 +11,21 @@ import torch
 from botorch.acquisition.objective import PosteriorTransform
 from torch import Tensor
 
-from botorch_qhsri._campaign.domain import Domain
-from botorch_qhsri._campaign.goal import Goal, OutcomeConstraints
-from botorch_qhsri._campaign.header import resumed_seed, stored_arguments
+from botorch_qhsri._campaign.header import describe_domain, resumed_seed, stored_arguments
 from botorch_qhsri._campaign.journal import JournalWriter, read_journal
 from botorch_qhsri._campaign.ledger import Design, Ledger
-from botorch_qhsri._campaign.planner import Planner
 from botorch_qhsri._campaign.results import Results, read_results
 from botorch_qhsri._campaign.runner import Job, Run
-from botorch_qhsri._campaign.strategy import make_strategy
 from botorch_qhsri._checks import as_count, as_flag, show
 from botorch_qhsri._errors import JournalError, TooFewDesignsError
-from botorch_qhsri._options import QHSRIOptions
+from botorch_qhsri._loop.planner import Planner
+from botorch_qhsri._loop.settings import read_settings
+from botorch_qhsri._options import QHSRIOptions, read_options
 from botorch_qhsri._portfolio import as_batch_size
+from botorch_qhsri._problem.domain import Domain
+from botorch_qhsri._problem.objectives import Objectives
+from botorch_qhsri._problem.outcomes import OutcomeConstraints
+from botorch_qhsri._problem.request import Request
 
 
 class Optimizer(Results):
@@ -103,17 +105,25 @@ class Optimizer(Results):
         cat_dims: Mapping[int, Sequence[float]] | None = None,
         options: QHSRIOptions | None = None,
     ) -> None:
-        rules = {
-            "inequality_constraints": inequality_constraints,
-            "equality_constraints": equality_constraints,
-            "nonlinear_inequality_constraints": nonlinear_inequality_constraints,
-            "fixed_features": fixed_features,
-            "post_processing_func": post_processing_func,
-            "discrete_dims": discrete_dims,
-            "cat_dims": cat_dims,
-        }
-        domain = Domain(bounds, rules, choices, X_avoid, max_replicates)
-        goal = Goal(
+        noisy = as_flag("noisy", noisy)
+        request = Request(
+            replicate=noisy if replicate is None else replicate,
+            min_replicates=min_replicates,
+            max_replicates=max_replicates,
+            X_avoid=X_avoid,
+            inequality_constraints=inequality_constraints,
+            equality_constraints=equality_constraints,
+            nonlinear_inequality_constraints=nonlinear_inequality_constraints,
+            fixed_features=fixed_features,
+            post_processing_func=post_processing_func,
+            discrete_dims=discrete_dims,
+            cat_dims=cat_dims,
+            options=read_options(options),
+        )
+        domain = Domain(bounds, choices, request)
+        if domain.bounds.dtype not in (torch.float32, torch.float64):
+            raise ValueError(f"bounds must be float32 or float64, got {domain.bounds.dtype}.")
+        objectives = Objectives(
             domain.bounds,
             num_objectives,
             maximize,
@@ -121,28 +131,19 @@ class Optimizer(Results):
             posterior_transform,
             ref_point,
         )
-        strategy = make_strategy(
-            domain,
-            noisy,
-            replicate,
-            min_replicates,
-            num_initial,
-            initial_replicates,
-            kernel,
-            options,
-        )
+        settings = read_settings(domain, noisy, num_initial, initial_replicates, kernel)
         if not isinstance(name, str | None):
             raise TypeError(f"name must be a string, got name={show(name)}.")
         self.name = name
         self._allow_fewer = as_flag("allow_fewer", allow_fewer)
         self._read_from: Path | None = None
         self._is_running = False
-        self._ledger = Ledger(domain.bounds.double().cpu().numpy(), goal.num_outputs)
+        self._ledger = Ledger(domain.bounds.double().cpu().numpy(), objectives.num_outputs)
         if seed is None:
             own_seed = int(torch.randint(2**53, (), device="cpu"))
         else:
             own_seed = as_count("seed", seed, minimum=0)
-        self._planner = Planner(domain, goal, strategy, own_seed)
+        self._planner = Planner(domain, objectives, settings, own_seed)
         if journal is not None:
             self._open(_as_path("journal", journal), keep_seed=seed is not None)
 
@@ -185,7 +186,7 @@ class Optimizer(Results):
                 with NaN, None or an infinity is a failed evaluation.
         """
         self._check_idle("tell")
-        designs, outcomes = read_results(X, Y, self._planner.domain, self._planner.goal)
+        designs, outcomes = read_results(X, Y, self._planner.domain, self._planner.objectives)
         self._ledger.tell(self._ledger.identify(designs), outcomes)
 
     def abandon(self, X: Any) -> None:
@@ -276,8 +277,8 @@ class Optimizer(Results):
         problem = {
             "name": self.name,
             "noisy": self.noisy,
-            **planner.goal.describe(),
-            **planner.domain.describe(),
+            **planner.objectives.describe(),
+            **describe_domain(planner.domain),
         }
         writer = JournalWriter(path)
         try:

@@ -4,9 +4,9 @@ import sys
 
 from tqdm.auto import tqdm
 
-from botorch_qhsri._campaign.domain import Domain
-from botorch_qhsri._campaign.goal import Goal
 from botorch_qhsri._campaign.ledger import Ledger
+from botorch_qhsri._problem.domain import Domain
+from botorch_qhsri._problem.objectives import Objectives
 
 _LOG_SECONDS = 30  # between updates when the bar goes to a file, such as a batch job's log
 
@@ -15,10 +15,16 @@ class Progress:
     """Counts evaluations, and shows the best value where an observation can be trusted."""
 
     def __init__(
-        self, ledger: Ledger, domain: Domain, goal: Goal, noisy: bool, budget: int, shown: bool
+        self,
+        ledger: Ledger,
+        domain: Domain,
+        objectives: Objectives,
+        noisy: bool,
+        budget: int,
+        shown: bool,
     ) -> None:
-        self._ledger, self._domain, self._goal = ledger, domain, goal
-        self._tracks_best = not noisy and len(goal.maximize) == 1
+        self._ledger, self._domain, self._objectives = ledger, domain, objectives
+        self._tracks_best = not noisy and len(objectives.maximize) == 1
         self._best: float | None = None
         self._seen = 0
         live = sys.stderr.isatty() or "ipykernel" in sys.modules
@@ -53,6 +59,6 @@ class Progress:
     def _track_best(self) -> None:
         Y = self._domain.tensor(self._ledger.rows["y"][self._seen :])
         self._seen = self._ledger.finished
-        values = self._goal.objectives(Y[self._goal.feasible(Y)])[:, 0].tolist()
+        values = self._objectives.values(Y[self._objectives.feasible(Y)])[:, 0].tolist()
         values += [] if self._best is None else [self._best]
-        self._best = (max if self._goal.maximize[0] else min)(values, default=None)
+        self._best = (max if self._objectives.maximize[0] else min)(values, default=None)

@@ -7,14 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_qhsri._campaign.domain import Domain
 from botorch_qhsri._campaign.evaluation import as_numbers, judged
-from botorch_qhsri._campaign.goal import Goal
 from botorch_qhsri._campaign.ledger import Ledger, Outcome
-from botorch_qhsri._campaign.planner import Planner
 from botorch_qhsri._checks import as_count, show
 from botorch_qhsri._core.dominance import pareto_rank
 from botorch_qhsri._errors import NoResultError
+from botorch_qhsri._loop.planner import Planner
+from botorch_qhsri._problem.domain import Domain
+from botorch_qhsri._problem.objectives import Objectives
 
 
 @dataclass(frozen=True)
@@ -55,17 +55,17 @@ class Results:
     @property
     def maximize(self) -> tuple[bool, ...]:
         """The direction of each objective."""
-        return self._planner.goal.maximize
+        return self._planner.objectives.maximize
 
     @property
     def outcome_constraints(self) -> dict[int, tuple[float | None, float | None]]:
         """The lower and upper limit of each constrained output."""
-        return dict(self._planner.goal.limits)
+        return dict(self._planner.objectives.limits)
 
     @property
     def noisy(self) -> bool:
         """Whether two runs of one design can differ."""
-        return self._planner.strategy.noisy
+        return self._planner.settings.noisy
 
     @property
     def X(self) -> Tensor:
@@ -89,14 +89,14 @@ class Results:
 
     def history(self) -> History:
         """Every finished evaluation, with its time and, if it failed, its error."""
-        rows, domain, goal = self._ledger.rows, self._planner.domain, self._planner.goal
+        rows, domain, objectives = self._ledger.rows, self._planner.domain, self._planner.objectives
         Y = domain.tensor(rows["y"])
         return History(
             X=domain.tensor(rows["x"]),
             Y=Y,
-            objectives=goal.objectives(Y),
+            objectives=objectives.values(Y),
             failed=Y.isnan().any(-1),
-            feasible=goal.feasible(Y),
+            feasible=objectives.feasible(Y),
             time=torch.from_numpy(rows["time"].copy()).to(Y.device),
             errors=rows["error"].tolist(),
         )
@@ -129,22 +129,26 @@ class Results:
                 f"The objective comes from a {self._missing_transform}, which a journal cannot "
                 "hold. Open the journal with Optimizer and that posterior_transform."
             )
-        domain, goal, state = self._planner.domain, self._planner.goal, self._ledger.snapshot()
+        domain, objectives, state = (
+            self._planner.domain,
+            self._planner.objectives,
+            self._ledger.snapshot(),
+        )
         designs, group, runs = np.unique(state.X, axis=0, return_inverse=True, return_counts=True)
         X = domain.tensor(designs)
         if self.noisy:
             Y, _ = self._planner.predict(state, X)
         else:
-            means = np.zeros((len(designs), goal.num_outputs))
+            means = np.zeros((len(designs), objectives.num_outputs))
             np.add.at(means, group.ravel(), state.Y)
             Y = domain.tensor(means / runs[:, None])
-        allowed = goal.feasible(Y) & domain.space.contains(X)
+        allowed = objectives.feasible(Y) & domain.space.contains(X)
         if not allowed.any():
             raise NoResultError(
                 f"None of the {len(X)} evaluated designs meets the bounds and constraints."
             )
         X, Y = X[allowed], Y[allowed]
-        gains = goal.gains(Y)
+        gains = objectives.gains(Y)
         order = gains[:, 0].argsort(descending=True, stable=True)
         chosen = order[:top] if gains.shape[1] == 1 else order[pareto_rank(gains)[order] < top]
         return X[chosen], Y[chosen]
@@ -158,9 +162,11 @@ class Results:
             raise NoResultError("No evaluation has succeeded yet.")
 
 
-def read_results(X: Any, Y: Any, domain: Domain, goal: Goal) -> tuple[np.ndarray, list[Outcome]]:
+def read_results(
+    X: Any, Y: Any, domain: Domain, objectives: Objectives
+) -> tuple[np.ndarray, list[Outcome]]:
     """The arguments of `tell` as `n x d` designs and `n` outcomes."""
-    d, m = domain.d, goal.num_outputs
+    d, m = domain.d, objectives.num_outputs
     designs = _numbers("X", X)
     if designs.ndim <= 1 and (designs.size in (0, d) or d == 1):
         designs = designs.reshape(-1, d)

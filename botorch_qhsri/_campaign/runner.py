@@ -13,11 +13,11 @@ from typing import Any
 
 from botorch_qhsri._campaign.evaluation import Result, Task, describe, evaluate, evaluate_here
 from botorch_qhsri._campaign.ledger import Design, Ledger, uninterrupted
-from botorch_qhsri._campaign.planner import Planner
 from botorch_qhsri._campaign.progress import Progress
 from botorch_qhsri._campaign.watchdog import Watchdog
 from botorch_qhsri._checks import as_flag, as_number, show
 from botorch_qhsri._errors import EvaluationError, QHSRIWarning
+from botorch_qhsri._loop.planner import Planner
 
 _POLL_SECONDS = 0.2  # a blocking wait cannot be interrupted on every platform
 _MAX_BATCHES_AHEAD = 4  # what one plan may supply while the next is being made
@@ -74,13 +74,18 @@ class Run:
         self._seconds: deque[float] = deque(maxlen=32)
         self._started = 0
         self._arrivals: list[int] = []  # each result's place among the starts
-        self._watchdog = Watchdog(ledger, job.q, planner.strategy.noisy)
+        self._watchdog = Watchdog(ledger, job.q, planner.settings.noisy)
 
     def go(self) -> None:
         """Evaluate until the budget is spent, or something says stop."""
         ledger, planner, job = self._ledger, self._planner, self._job
         self._progress = Progress(
-            ledger, planner.domain, planner.goal, planner.strategy.noisy, job.budget, job.progress
+            ledger,
+            planner.domain,
+            planner.objectives,
+            planner.settings.noisy,
+            job.budget,
+            job.progress,
         )
         try:
             if job.executor is None or job.synchronous:
@@ -240,7 +245,7 @@ class Run:
         self._ledger.excuse(list(range(finished - len(futures), finished)))
 
     def _record(self, finished: list[tuple[int, Design, Result]]) -> None:
-        ledger, m = self._ledger, self._planner.goal.num_outputs
+        ledger, m = self._ledger, self._planner.objectives.num_outputs
         outcomes = [result.outcome for _, _, result in finished]
         lengths = {i: len(y) for i, y in enumerate(outcomes) if not isinstance(y, str)}
         for i, length in lengths.items():
@@ -279,7 +284,7 @@ class Run:
         )
 
     def _land_successes(self) -> None:
-        m = self._planner.goal.num_outputs
+        m = self._planner.objectives.num_outputs
         done = [future for future in self._flying if future.done() and not future.cancelled()]
         results = {future: _result_of(future) for future in done}
         self._land(

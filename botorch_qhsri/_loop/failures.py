@@ -1,6 +1,6 @@
 """Learning where evaluations fail.
 
-A kernel smoother estimates the chance of success, with one bandwidth per variable chosen by
+A kernel smoother estimates the probability of success, with a bandwidth per variable chosen by
 leave-one-out likelihood. Failures that strike at random leave it flat, and then nothing is
 ruled out. Otherwise it gives a metric, and tells the failures that form a region from stray ones.
 
@@ -16,17 +16,13 @@ import torch
 from scipy.optimize import minimize
 from torch import Tensor
 
+from botorch_qhsri import _tuning as tuning
 from botorch_qhsri._space.rows import distances
 
 _MAX_FITTED, _MAX_MARKS = 400, 2000  # designs for the smoother and for the distances
 _SCALES = (2.0, 4.0, 8.0, 16.0, 32.0, 64.0)  # inverse bandwidths to try, on the unit cube
-_CELL = 0.125
-_FLOOR = 0.01  # no chance is estimated closer than this to 0 or 1
-_EVIDENCE = 4.0  # log-likelihood by which the smoother must beat a constant chance
-_STRAY = 0.6  # a failure is stray if the chance around it is this share of the usual, or more
-_CAUTION = 4.0  # times closer to a success
-_FAR = 0.25  # or closer by this much, in the unit cube
-_CLEARANCE = 0.5  # in the unit cube, times the share of evaluations that the region has cost
+_CELL = 0.125  # designs this close, in the unit cube, are one cluster
+_FLOOR = 0.01  # no estimate comes closer than this to 0 or 1
 
 
 def success_margin(
@@ -49,25 +45,27 @@ def success_margin(
     if stretch is None:
         return None
 
-    def chance(points: Tensor) -> Tensor:
+    def probability(points: Tensor) -> Tensor:
         """As the other designs see it."""
         gaps = distances(points, sample * stretch)
         return (-gaps.square()).masked_fill(gaps == 0, -torch.inf).softmax(-1) @ sample_share
 
     good, bad = (_thinned(U[mask] * stretch, _MAX_MARKS) for mask in (share > 0, share == 0))
-    in_region = chance(bad) < _STRAY * chance(good).median()
+    in_region = probability(bad) < tuning.STRAY_FAILURE * probability(good).median()
     bad = bad[in_region]
     if len(bad) == 0:
         return None
 
     wasted = len(failed) / (len(failed) + len(succeeded)) * in_region.double().mean()
     safest = torch.cdist(good, bad).amin(-1).max()
-    clearance = (_CLEARANCE * wasted * stretch.max()).minimum(safest / 2)
+    clearance = (tuning.FAILURE_CLEARANCE * wasted * stretch.max()).minimum(safest / 2)
 
     def margin(x: Tensor) -> Tensor:
         point = (x.detach().double() - lower) / width * stretch
         to_success = _distance(point, good)
-        cautious = (_CAUTION * to_success).minimum(to_success + _FAR * stretch.max())
+        cautious = (tuning.FAILURE_CAUTION * to_success).minimum(
+            to_success + tuning.FAILURE_FAR * stretch.max()
+        )
         # A design that has worked may always be run again.
         keep_off = torch.where(to_success > 1e-9 * clearance, clearance, 0.0)
         return _distance(point, bad) - keep_off.maximum(cautious)
@@ -86,7 +84,7 @@ def _distance(point: Tensor, marks: Tensor) -> Tensor:
 
 
 def _fit_stretch(U: Tensor, share: Tensor) -> Tensor | None:
-    """The inverse bandwidths (`d`), or None if a constant chance explains `share` as well."""
+    """The inverse bandwidths (`d`), or None if a constant rate explains `share` as well."""
     # Clusters predict themselves in any metric, so each counts once towards its proportions.
     cells, cell = torch.cat([(U / _CELL).floor(), share[:, None].round()], -1).unique(
         dim=0, return_inverse=True
@@ -96,7 +94,7 @@ def _fit_stretch(U: Tensor, share: Tensor) -> Tensor | None:
     stretch = _fit_proportions(U[first], share[first])
     stretch = min((scale * stretch for scale in _SCALES), key=lambda s: _loss(U * s, share).item())
     gain = _surprise(share.mean(), share) - _loss(U * stretch, share)
-    return stretch if gain > _EVIDENCE else None
+    return stretch if gain > tuning.FAILURE_EVIDENCE else None
 
 
 def _fit_proportions(U: Tensor, share: Tensor) -> Tensor:
@@ -130,6 +128,6 @@ def _loss(marks: Tensor, share: Tensor) -> Tensor:
     return _surprise(logits.softmax(-1) @ share, share)
 
 
-def _surprise(chance: Tensor, share: Tensor) -> Tensor:
-    chance = _FLOOR + (1 - 2 * _FLOOR) * chance
-    return -(share * chance.log() + (1 - share) * (-chance).log1p()).sum()
+def _surprise(probability: Tensor, share: Tensor) -> Tensor:
+    probability = _FLOOR + (1 - 2 * _FLOOR) * probability
+    return -(share * probability.log() + (1 - share) * (-probability).log1p()).sum()

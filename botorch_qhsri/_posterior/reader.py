@@ -1,7 +1,5 @@
 """From a user's model, posterior transform and outcome constraints to a `MarginalPosterior`."""
 
-import math
-from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -9,7 +7,7 @@ import torch
 from botorch.acquisition.objective import ScalarizedPosteriorTransform
 from torch import Tensor
 
-from botorch_qhsri._checks import as_finite, as_index, as_number, show
+from botorch_qhsri._checks import as_finite, show
 from botorch_qhsri._posterior.exact import ExactOutput, is_plain
 from botorch_qhsri._posterior.general import GeneralOutputs
 from botorch_qhsri._posterior.marginal import MarginalPosterior
@@ -23,8 +21,8 @@ from botorch_qhsri._posterior.models import (
     unwrap,
 )
 from botorch_qhsri._posterior.predictor import Predictor
+from botorch_qhsri._problem.outcomes import OutcomeConstraints, read_limits, stack_limits
 
-OutcomeConstraints = Mapping[int, tuple[float | None, float | None]]
 _MAX_LANDMARKS = 4096
 
 
@@ -45,7 +43,8 @@ def read_posterior(
     outputs = torch.eye(reader.count, dtype=torch.float64, device=example.device)
     if isinstance(model, LinearOutputs):
         outputs = model.weights.detach().to(outputs)
-    constrained, limits = _read_limits(outcome_constraints, len(outputs))
+    limits = read_limits(outcome_constraints, len(outputs))
+    constrained = list(limits)
     rows = outputs[[i for i in range(len(outputs)) if i not in constrained]]
     offset, transformed = 0.0, []
     if type(posterior_transform) is ScalarizedPosteriorTransform:
@@ -74,9 +73,7 @@ def read_posterior(
         parts, weights = [part, *parts], torch.block_diag(identity, weights)
     offsets = weights.new_zeros(weights.shape[1])
     offsets[0] = offset
-    return MarginalPosterior(tuple(parts), weights, offsets), weights.new_tensor(limits).reshape(
-        -1, 2
-    ).T
+    return MarginalPosterior(tuple(parts), weights, offsets), stack_limits(limits, weights)
 
 
 def marginal_moments(model: Any, X: Tensor) -> tuple[Tensor, Tensor]:
@@ -151,28 +148,3 @@ class _Reader:
 
 def _noise_of(model: Any, dtype: torch.dtype, output: int, X: Tensor) -> Tensor:
     return model.noise_variance(X.to(dtype))[:, output, None].double()
-
-
-def _read_limits(
-    given: OutcomeConstraints | None, count: int
-) -> tuple[list[int], list[tuple[float, float]]]:
-    if given is None:
-        return [], []
-    if not isinstance(given, Mapping):
-        raise TypeError(
-            f"outcome_constraints must be {{output index: (lower, upper)}}, got {show(given)}."
-        )
-    outputs, limits = [], []
-    for key, pair in given.items():
-        name = f"outcome_constraints[{key}]"
-        outputs.append(as_index("outcome_constraints", key, count))
-        if not hasattr(pair, "__len__") or len(pair) != 2:
-            raise TypeError(f"{name} must be (lower, upper), got {show(pair)}.")
-        lower, upper = (
-            open_end if end is None or end == open_end else as_number(name, end)
-            for end, open_end in zip(pair, (-math.inf, math.inf), strict=True)
-        )
-        if lower >= upper:
-            raise ValueError(f"{name}={show(pair)} needs lower < upper.")
-        limits.append((lower, upper))
-    return outputs, limits

@@ -69,15 +69,15 @@ class Linear:
         main = np.hstack([A * width / scale[:, None], np.zeros((len(A), extra))])
         margin = self.tolerance.cpu().numpy()
         ceiling = np.where(self.is_equality.cpu().numpy(), (b + margin) / scale, np.inf)
-        rules = [LinearConstraint(main, (b - margin) / scale, ceiling)]
+        constraints = [LinearConstraint(main, (b - margin) / scale, ceiling)]
         if links:
             picks = sparse.csr_matrix(np.eye(d)[[column for column, _ in links]])
             linked = sparse.hstack([picks, sparse.block_diag([steps for _, steps in links])])
             at_most_one = sparse.hstack([0 * picks, sparse.block_diag(totals)])
-            rules += [LinearConstraint(linked, 0, 0), LinearConstraint(at_most_one, 0, 1)]
+            constraints += [LinearConstraint(linked, 0, 0), LinearConstraint(at_most_one, 0, 1)]
         result = milp(
             np.zeros(d + extra),
-            constraints=rules,
+            constraints=constraints,
             integrality=np.arange(d + extra) >= d,
             bounds=Bounds(0, np.concatenate(tops)),
             options={"time_limit": _MILP_SECONDS},

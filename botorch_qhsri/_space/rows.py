@@ -4,6 +4,12 @@ import torch
 from torch import Tensor
 
 _CHUNK = 2**22  # entries handled at once
+_SAME_DESIGN = 1e-9  # of each column's range
+
+
+def same_design_tolerance(ranges: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
+    """By how much (`d`) two rows of `dtype` may differ in each column and be one design."""
+    return ranges * max(_SAME_DESIGN, 2 * torch.finfo(dtype).eps)
 
 
 def first_copies(X: Tensor, tolerance: Tensor) -> Tensor:
@@ -34,9 +40,9 @@ def is_fresh(X: Tensor, known: Tensor, tolerance: Tensor) -> Tensor:
 
 
 def total_by_design(X: Tensor, rows: Tensor, values: Tensor, tolerance: Tensor) -> Tensor:
-    """For each distinct design of `X`, the sum of `values` over its copies in `rows`."""
-    first = first_copies(torch.cat([X, rows]), tolerance)[len(X) :]
-    return values.new_zeros(len(X) + len(rows)).index_add_(0, first, values)[: len(X)]
+    """For each row of `X`, the sum of `values` over its copies in `rows`."""
+    first = first_copies(torch.cat([X, rows]), tolerance)
+    return values.new_zeros(len(first)).index_add_(0, first[len(X) :], values)[first[: len(X)]]
 
 
 def distances(A: Tensor, B: Tensor) -> Tensor:

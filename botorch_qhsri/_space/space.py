@@ -12,10 +12,9 @@ from botorch_qhsri._space.levels import Levels, LevelsByColumn, read_levels
 from botorch_qhsri._space.linear import Linear, LinearTerms
 from botorch_qhsri._space.nonlinear import Nonlinear, NonlinearTerms
 from botorch_qhsri._space.projection import Projection
-from botorch_qhsri._space.rows import is_fresh
+from botorch_qhsri._space.rows import is_fresh, same_design_tolerance
 
 MAX_ENUMERATED = 100_000  # a discrete space up to this size is listed, not searched
-_SAME_DESIGN = 1e-9  # of each column's range
 _WALK_STEPS = 24
 _SAMPLING_TRIES = 6
 
@@ -43,7 +42,7 @@ class Space:
         self.dtype, self.d = bounds.dtype, bounds.shape[1]
         span = bounds[1].double() - bounds[0].double()
         self.scale = torch.where(span > 0, span, bounds[0].double().abs().clamp_min(1))
-        self.tolerance = self.scale * max(_SAME_DESIGN, 2 * torch.finfo(self.dtype).eps)
+        self.tolerance = same_design_tolerance(self.scale, self.dtype)
 
         bounds = _fix(bounds, fixed_features)
         ordered = read_levels("discrete_dims", discrete_dims, bounds)
@@ -84,7 +83,7 @@ class Space:
             "cat_dims": cat_dims,
             "post_processing_func": post_processing_func,
         }
-        self.rules = (self.linear.names if self.linear else []) + [
+        self._stated = (self.linear.names if self.linear else []) + [
             f"{name}={show(given)}" if name == "fixed_features" else name
             for name, given in others.items()
             if given
@@ -168,6 +167,7 @@ class Space:
             X = self.repair(self._scatter(size, generator))
             if attempt > 0:  # a hard region: grow outwards from whatever is known to be in it
                 known = [self._witness] if hints is None else [self._witness, hints]
+                known.append(self._on_faces(size, generator))
                 seeds = torch.cat([found, X, self.repair(torch.cat(known))])
                 listed = self.enumerate() if attempt == 1 else None
                 if listed is not None:
@@ -194,7 +194,7 @@ class Space:
         return self.repair(self.levels.hop(X, generator) if self.levels else X)
 
     def empty_error(self, start: str) -> ValueError:
-        return ValueError(f"{start} all of: {', '.join(['bounds', *self.rules])}.")
+        return ValueError(f"{start} all of: {', '.join(['bounds', *self._stated])}.")
 
     def _prove_feasible(self, levels: dict[int, Tensor]) -> Tensor:
         if self.linear is None:
@@ -207,7 +207,7 @@ class Space:
     def _meets_constraints(self, X: Tensor, mask: Tensor, strict: bool) -> Tensor:
         if self.linear:
             mask = mask & self.linear.holds(X, strict)
-        if self.nonlinear:  # users' callables see only designs that pass every other rule
+        if self.nonlinear:  # users' callables see only designs that meet every other constraint
             mask = mask.masked_scatter(mask, self.nonlinear.holds(X[mask]))
         return mask
 
@@ -226,6 +226,16 @@ class Space:
                 retry = self._projection(retry, movable)
             X[failed] = retry
         return X
+
+    def _on_faces(self, n: int, generator: Generator) -> Tensor:
+        """Points with most columns at a bound or at zero, as "at most k of d" needs them."""
+        X = self.from_unit(uniform(generator, n, self.d))
+        corners = self.lower + self.width * uniform(generator, n, self.d).round()
+        ends = [self.lower, self.upper, torch.zeros_like(self.lower), corners]
+        anchors = torch.stack(torch.broadcast_tensors(*ends), 1)
+        position = torch.arange(n, device=X.device)
+        free = uniform(generator, n, self.d) < log_uniform(generator, 0.5 / self.d, 1.0, n, 1)
+        return torch.where(free, X, anchors[position, position % len(ends)])
 
     def _scatter(self, n: int, generator: Generator) -> Tensor:
         """`n` points spread over the constraints' region, not yet repaired."""

@@ -1,45 +1,48 @@
-"""The coordinates of assets: means, deviation, and variance reduction."""
+"""The coordinates of the assets, with the variance reduction that replicating adds."""
+
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from botorch_qhsri._batch.base import Batch
+from botorch_qhsri._posterior import MarginalPosterior
 from botorch_qhsri._posterior.candidates import Candidates
+from botorch_qhsri._steps.front import Front, front_coordinates
 from botorch_qhsri._steps.incumbent import Incumbent
 
 
-def trade_off(mean: Tensor, variance: Tensor, scale: Tensor) -> Tensor:
-    """Means and deviation (`... x (p + 1)`) from the objectives' moments (`... x p`).
+@dataclass(frozen=True)
+class Assets:
+    """The `l` members of `front`, and their variance `reduction` (`l x 1`, or `l x 0`)."""
 
-    Several objectives share one deviation: the average of each over its prior `scale` (`p`).
-    """
-    deviation = variance.sqrt()
-    if mean.shape[-1] > 1:
-        deviation = (deviation / scale).mean(-1, keepdim=True)
-    return torch.cat([mean, deviation], -1)
+    front: Front
+    members: Candidates
+    reduction: Tensor
+
+    def coordinates(self, incumbent: Incumbent) -> Tensor:
+        """`l x s`, as `coordinate_names` lists them."""
+        return torch.cat([front_coordinates(self.members, incumbent), self.reduction], -1)
 
 
-def front_coordinates(candidates: Candidates, incumbent: Incumbent) -> Tensor:
-    """What the front trades off: `trade_off`, then the probability of feasibility if it varies."""
+def make_assets(front: Front, batch: Batch) -> Assets:
+    members = front.members
+    if not batch.replicates or len(members) == 0:
+        return Assets(front, members, members.mean[:, :0])
+    return Assets(front, members, variance_reduction(members, batch.posterior, batch.incumbent))
+
+
+def variance_reduction(
+    candidates: Candidates, posterior: MarginalPosterior, incumbent: Incumbent
+) -> Tensor:
+    """The square root (`n x 1`) of the variance that one more run removes."""
     p = incumbent.p
-    coordinates = trade_off(candidates.mean[:, :p], candidates.variance[:, :p], incumbent.scale[:p])
-    if incumbent.limits.shape[1] == 0:
-        return coordinates
-    feasibility = incumbent.log_feasibility(candidates.mean, candidates.variance).exp()
-    return torch.cat([coordinates, feasibility[:, None]], -1)
-
-
-def variance_reduction(candidates: Candidates, noise: Tensor, incumbent: Incumbent) -> Tensor:
-    """The square root (`n x 1`) of the variance that one more run, of variance `noise`, removes."""
-    variance = candidates.variance[:, : incumbent.p]
-    reduction = variance / (variance + noise[:, : incumbent.p]).sqrt()
-    return (
-        reduction
-        if incumbent.p == 1
-        else (reduction / incumbent.scale[: incumbent.p]).mean(-1, keepdim=True)
-    )
+    variance, noise = candidates.variance[:, :p], posterior.noise(candidates.X)[:, :p]
+    reduction = variance / (variance + noise).sqrt()
+    return reduction if p == 1 else (reduction / incumbent.scale[:p]).mean(-1, keepdim=True)
 
 
 def coordinate_names(incumbent: Incumbent, replicate: bool) -> tuple[str, ...]:
     means = ["mean"] if incumbent.p == 1 else [f"mean {i}" for i in range(incumbent.p)]
-    feasibility = ["feasibility"] if incumbent.limits.shape[1] else []
+    feasibility = ["feasibility"] if incumbent.is_constrained else []
     return (*means, "deviation", *feasibility, *(["variance reduction"] if replicate else []))

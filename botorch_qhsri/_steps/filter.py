@@ -1,36 +1,54 @@
 """Dropping assets that are unlikely to improve on what is known."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 from torch.special import log_ndtr, ndtri
 
+from botorch_qhsri import _tuning as tuning
 from botorch_qhsri._core.dominance import covers
 from botorch_qhsri._core.random import make_generator, sobol
 from botorch_qhsri._posterior.candidates import Candidates
 from botorch_qhsri._posterior.predictor import in_chunks
+from botorch_qhsri._problem.problem import Problem
+from botorch_qhsri._steps.front import Front
 from botorch_qhsri._steps.incumbent import Incumbent
 
 _SAMPLES = 64
 _CHUNK = 2**22
 
 
+def drop_unlikely(front: Front, incumbent: Incumbent, problem: Problem) -> Front:
+    """The members of a front of mean and deviation that are likely to improve, if not too many."""
+    if front.improves or len(front.rows) == 0:
+        return front
+    threshold = problem.options.min_probability
+    if threshold is None:
+        replicating = problem.replicate
+        threshold = tuning.MIN_PROBABILITY_REPLICATING if replicating else tuning.MIN_PROBABILITY
+    rows, most = front.rows[is_likely(front.members, incumbent, threshold)], tuning.MAX_ASSETS
+    if len(rows) > most:  # evenly along the first mean, both ends included
+        picks = torch.arange(most, device=rows.device) * (len(rows) - 1) // (most - 1)
+        rows = rows[front.candidates.mean[rows, 0].argsort(stable=True)[picks]]
+    return replace(front, rows=rows)
+
+
 def is_likely(candidates: Candidates, incumbent: Incumbent, threshold: float) -> Tensor:
     """Mask of the candidates whose probability of improving reaches `threshold`.
 
-    The bar drops to the probability of the most promising candidate, so the result is never empty,
+    It drops to the probability of the candidate with the most EI, so the result is never empty,
     and a search that has exhausted its best region moves on.
     """
     probability = log_probability(candidates, incumbent)
-    bar = probability.gather(0, incumbent.log_ei(candidates).argmax()[None])
-    return probability >= bar.minimum(probability.new_tensor(threshold).log())
+    kept = probability.gather(0, incumbent.log_ei(candidates).argmax()[None])
+    return probability >= kept.minimum(probability.new_tensor(threshold).log())
 
 
 def log_probability(candidates: Candidates, incumbent: Incumbent) -> Tensor:
     """Log probability (`n`) of being feasible, beyond the reference point and not dominated."""
-    mean, deviation = (
-        candidates.mean[:, : incumbent.p],
-        candidates.variance[:, : incumbent.p].sqrt(),
-    )
+    p = incumbent.p
+    mean, deviation = candidates.mean[:, :p], candidates.variance[:, :p].sqrt()
     feasible = incumbent.log_feasibility(candidates.mean, candidates.variance)
     if incumbent.p == 1 or len(incumbent.front) == 0:
         return feasible + log_ndtr((mean - incumbent.corners(mean)) / deviation).sum(-1)

@@ -1,13 +1,40 @@
-"""Returns on hypervolume improvement: the volume that two assets add and the front lacks."""
+"""The assets' returns and covariance: the volumes that they dominate, alone and in pairs."""
 
 import torch
 from torch import Generator, Tensor
 
 from botorch_qhsri._core.dominance import covers
 from botorch_qhsri._core.random import uniform
+from botorch_qhsri._core.sharpe import shared_volume, unit_gains
+from botorch_qhsri._problem.problem import Problem
+from botorch_qhsri._steps.assets import Assets
 from botorch_qhsri._steps.incumbent import Incumbent
+from botorch_qhsri._steps.weights import Returns
 
 _SAMPLES = 2048
+_FARTHEST = 1e3  # ranges of the assets: from a reference point further off, rounding swamps them
+
+
+def shared_returns(assets: Assets, incumbent: Incumbent, problem: Problem) -> Returns:
+    """Volumes in the assets' own coordinates, or those that they add to the incumbent front."""
+    members = assets.members
+    if len(members) == 0:
+        return Returns(members.mean.new_zeros(0, 0))
+    if not assets.front.improves:
+        gains = unit_gains(assets.coordinates(incumbent))
+        return Returns(shared_volume(gains), gains)
+    P = shared_improvement(
+        incumbent.ucb(members.mean, members.variance), incumbent, problem.generator
+    )
+    if incumbent.is_constrained:
+        feasibility = incumbent.log_feasibility(members.mean, members.variance)
+        P = P * shared_volume((feasibility - feasibility.max()).exp()[:, None])
+    if assets.reduction.shape[1]:
+        P = P * shared_volume(unit_gains(assets.reduction))
+    returns = P.diagonal()
+    live = returns > (1e-9 * returns.max()).clamp_min(1e-13 if incumbent.p == 2 else 0)
+    # If every volume is lost in rounding, the assets count as equal and unrelated.
+    return Returns(P * live * live[:, None] + torch.diag(~live.any().expand_as(live)) * 1e-13)
 
 
 def shared_improvement(points: Tensor, incumbent: Incumbent, generator: Generator) -> Tensor:
@@ -16,9 +43,12 @@ def shared_improvement(points: Tensor, incumbent: Incumbent, generator: Generato
     Volumes are shares of the box between the reference point and the best of everything. They
     are exact for two objectives. For more they are sampled, at a cost linear in `p`.
     """
-    top = torch.cat([points, incumbent.front]).amax(0)
+    low, top = torch.cat([points, incumbent.front]).aminmax(dim=0)
+    ref = torch.where(top > low, low - _FARTHEST * (top - low), incumbent.ref).maximum(
+        incumbent.ref
+    )
     points, front, corners = (
-        (values - incumbent.ref) / (top - incumbent.ref)
+        ((values - ref) / (top - ref)).clamp_min(0)
         for values in (points, incumbent.front, incumbent.corners(points))
     )
     if incumbent.p == 2:

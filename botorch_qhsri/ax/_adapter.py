@@ -22,14 +22,13 @@ from ax.core.types import TModelPredictArm, TParameterization
 from ax.generators.torch.botorch_modular.generator import BoTorchGenerator
 from torch import Tensor
 
-from botorch_qhsri._space.rows import first_copies
+from botorch_qhsri._space.rows import first_copies, same_design_tolerance
 from botorch_qhsri.ax._surrogate import LazySurrogate
 
 # Left out of Ax's usual list: OneHot, as the search and the models take categories as they are;
 # Winsorize, which flattens all but the optimum once large batches gather there; and BilogY and
 # StandardizeY, as the models standardise and outcome constraints then stay linear.
 _TRANSFORMS = (MapKeyToFloat, RemoveFixed, ChoiceToNumericChoice, Log, Logit, Derelativize)
-_SAME_ARM = 1e-9  # of each column's range
 
 
 class PortfolioAdapter(TorchAdapter):
@@ -83,7 +82,8 @@ class PortfolioAdapter(TorchAdapter):
 
     def match(self, X: Tensor, known: Tensor) -> list[int | None]:
         """For each row of `X`, its row in `known` up to rounding, as after a logarithm."""
-        first = first_copies(torch.cat([known, X]), _SAME_ARM * self.surrogate.ranges)[len(known) :]
+        tolerance = same_design_tolerance(self.surrogate.ranges)
+        first = first_copies(torch.cat([known, X]), tolerance)[len(known) :]
         return [index if index < len(known) else None for index in first.tolist()]
 
     def model_best_point(

@@ -60,6 +60,16 @@ def ruled_out(experiment: Experiment, *, replicate: bool) -> dict[str, Arm]:
     return arms
 
 
+def lost_runs(experiment: Experiment) -> list[Arm]:
+    """One arm per run that failed or was abandoned."""
+    lost = (TrialStatus.FAILED, TrialStatus.ABANDONED)
+    return [
+        arm
+        for trial in experiment.trials.values()
+        for arm in (trial.arms if trial.status in lost else trial.abandoned_arms)
+    ]
+
+
 def runs_left(
     experiment: Experiment,
     *,
@@ -126,12 +136,18 @@ def _size(space: SearchSpace, fixed: Mapping[str, Any]) -> int | None:
         return None
     if space.is_hierarchical or not space.parameter_constraints:
         return size
-    names = sorted({name for rule in space.parameter_constraints for name in rule.constraint_dict})
+    names = sorted(
+        {name for constraint in space.parameter_constraints for name in constraint.constraint_dict}
+    )
     grid = dict(zip(names, np.meshgrid(*(values[name] for name in names)), strict=True))
     feasible = np.ones_like(grid[names[0]], dtype=bool)
-    for rule in space.parameter_constraints:
-        excess = sum(w * grid[name] for name, w in rule.constraint_dict.items()) - rule.bound
-        feasible &= (abs(excess) if rule.is_equality else excess) <= PARAMETER_CONSTRAINT_TOLERANCE
+    for constraint in space.parameter_constraints:
+        excess = (
+            sum(w * grid[name] for name, w in constraint.constraint_dict.items()) - constraint.bound
+        )
+        feasible &= (
+            abs(excess) if constraint.is_equality else excess
+        ) <= PARAMETER_CONSTRAINT_TOLERANCE
     return size // feasible.size * int(feasible.sum())
 
 

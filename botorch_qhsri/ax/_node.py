@@ -19,10 +19,11 @@ from ax.generation_strategy.generation_node_input_constructors import (
 )
 from ax.generation_strategy.transition_criterion import PausingCriterion, TransitionCriterion
 
-from botorch_qhsri._checks import as_count, as_flag, show
-from botorch_qhsri._options import QHSRIOptions
+from botorch_qhsri._checks import as_count, show
+from botorch_qhsri._options import QHSRIOptions, read_options
+from botorch_qhsri._problem.replication import read_replication
 from botorch_qhsri.ax._adapter import PortfolioAdapter
-from botorch_qhsri.ax._census import ruled_out, running, runs_left, tighter_limit
+from botorch_qhsri.ax._census import lost_runs, ruled_out, running, runs_left, tighter_limit
 from botorch_qhsri.ax._problem import fixed_values
 from botorch_qhsri.ax._queue import GENERATOR_KEY, Queue
 from botorch_qhsri.ax._surrogate import LazySurrogate
@@ -107,14 +108,10 @@ class QHSRINode(GenerationNode):
     ) -> None:
         if not isinstance(name, str):
             raise TypeError(f"name must be a string, got name={show(name)}.")
-        if options is not None and not isinstance(options, QHSRIOptions):
-            raise TypeError(f"options must be a QHSRIOptions, got options={show(options)}.")
-        self.replicate = as_flag("replicate", replicate)
-        if max_replicates is not None:
-            max_replicates = as_count("max_replicates", max_replicates)
-            if not replicate:
-                raise ValueError(f"max_replicates={max_replicates} needs replicate=True.")
-        self.max_replicates, self.options = max_replicates, options
+        read_options(options)
+        replication = read_replication(replicate, 1, max_replicates)
+        self.replicate, self.options = replication.allowed, options
+        self.max_replicates = None if replication.most is None else int(replication.most)
         self.torch_device = _as_device(torch_device)
         self.seed = None if seed is None else as_count("seed", seed, minimum=0)
         self._work = _Work()
@@ -191,6 +188,7 @@ class QHSRINode(GenerationNode):
                 fixed_values(experiment.search_space, generator_gen_kwargs.get("fixed_features")),
                 running(experiment, pending_observations),
                 ruled_out(experiment, replicate=self.replicate),
+                lost_runs(experiment),
             )
 
         run = None
@@ -200,9 +198,9 @@ class QHSRINode(GenerationNode):
             except SearchSpaceExhausted:
                 run = None  # arms that have failed since are free again in a new portfolio
         if run is None:
-            fixed, unfinished, barred = request()
+            fixed, unfinished, barred, lost = request()
             settings = self._settings(len(experiment.trials), len(unfinished))
-            queue = Queue(work.adapter, fixed, unfinished, barred, settings)
+            queue = Queue(work.adapter, fixed, unfinished, barred, lost, settings)
             run = queue.take(n)
         work.queue, work.new_request = queue, False
         return run

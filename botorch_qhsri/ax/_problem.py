@@ -1,4 +1,4 @@
-"""From Ax's problem statement to the arguments of `build_portfolio`."""
+"""From Ax's problem statement to the loop's request."""
 
 import math
 from collections.abc import Callable
@@ -13,12 +13,16 @@ from ax.core.search_space import SearchSpace, SearchSpaceDigest
 from ax.core.types import ComparisonOp, TParameterization
 from ax.exceptions.core import UnsupportedError
 from ax.generators.torch.utils import _to_equality_constraints, _to_inequality_constraints
-from botorch.models import ModelList
-from botorch.utils.multi_objective.hypervolume import infer_reference_point
 from torch import Tensor
 
-from botorch_qhsri._core.dominance import non_dominated
 from botorch_qhsri._posterior import LinearOutputs, marginal_moments
+from botorch_qhsri._problem.outcomes import (
+    OutcomeConstraints,
+    infer_ref_point,
+    is_feasible,
+    stack_limits,
+)
+from botorch_qhsri._problem.request import Request
 from botorch_qhsri.ax._adapter import PortfolioAdapter
 
 
@@ -36,8 +40,10 @@ def fixed_values(space: SearchSpace, features: ObservationFeatures | None) -> TP
     return {name: space[name].cast(value) for name, value in fixed.items()}
 
 
-def read_problem(adapter: PortfolioAdapter, fixed: TParameterization) -> dict[str, Any]:
-    """The keywords of `build_portfolio` that state the space, objectives and constraints."""
+def read_problem(
+    adapter: PortfolioAdapter, fixed: TParameterization
+) -> tuple[Request, Tensor, Tensor]:
+    """The request, its bounds, and its outcomes as sums (`k x m`) of the metrics."""
     given = adapter._get_transformed_gen_args(
         adapter._search_space, fixed_features=ObservationFeatures(dict(fixed))
     )
@@ -53,16 +59,18 @@ def read_problem(adapter: PortfolioAdapter, fixed: TParameterization) -> dict[st
         if digest.feature_names[column] in (*fixed, MAP_KEY)
     }
     levels = digest.discrete_choices
-    return {
-        **_outcomes(adapter, given.optimization_config, like),
-        "bounds": like.new_tensor(digest.bounds).T,
-        "inequality_constraints": _to_inequality_constraints(config.linear_constraints),
-        "equality_constraints": _to_equality_constraints(config.equality_constraints),
-        "fixed_features": fixed_features or None,
-        "discrete_dims": {column: levels[column] for column in digest.ordinal_features} or None,
-        "cat_dims": {column: levels[column] for column in digest.categorical_features} or None,
-        "post_processing_func": _canonical_form(adapter, digest, fixed_features),
-    }
+    weights, limits, ref_point = _outcomes(adapter, given.optimization_config, like)
+    request = Request(
+        outcome_constraints=limits or None,
+        ref_point=ref_point,
+        inequality_constraints=_to_inequality_constraints(config.linear_constraints),
+        equality_constraints=_to_equality_constraints(config.equality_constraints),
+        fixed_features=fixed_features or None,
+        discrete_dims={column: levels[column] for column in digest.ordinal_features} or None,
+        cat_dims={column: levels[column] for column in digest.categorical_features} or None,
+        post_processing_func=_canonical_form(adapter, digest, fixed_features),
+    )
+    return request, like.new_tensor(digest.bounds).T, weights
 
 
 def _refuse_unsupported(
@@ -79,8 +87,10 @@ def _refuse_unsupported(
             )
 
 
-def _outcomes(adapter: PortfolioAdapter, config: Any, like: Tensor) -> dict[str, Any]:
-    """A model of the objectives, to maximise, then of the constrained sums of metrics."""
+def _outcomes(
+    adapter: PortfolioAdapter, config: Any, like: Tensor
+) -> tuple[Tensor, OutcomeConstraints, Tensor | None]:
+    """The objectives, to maximise, and the constrained sums; their limits; the reference point."""
     signature = config.objective.metric_name_to_signature
     objectives = [
         {signature[name]: w for name, w in terms} for terms in config.objective._parsed[1]
@@ -94,33 +104,23 @@ def _outcomes(adapter: PortfolioAdapter, config: Any, like: Tensor) -> dict[str,
         else:
             limits[terms] = lower, min(upper, constraint.bound)
     sums = [*objectives, *map(dict, limits)]
-    used = [i for i, name in enumerate(adapter.outcomes) if any(name in terms for terms in sums)]
-    weights = like.new_tensor([[row.get(adapter.outcomes[i], 0.0) for i in used] for row in sums])
-    model = LinearOutputs(ModelList(*(adapter.surrogate.members[i] for i in used)), weights)
+    weights = like.new_tensor([[row.get(name, 0.0) for name in adapter.outcomes] for row in sums])
     constraints = dict(enumerate(limits.values(), start=len(objectives)))
 
     bounds = {t.metric_signatures[0]: t.bound for t in getattr(config, "objective_thresholds", [])}
     thresholds = like.new_tensor(
         [sum(w * bounds.get(name, math.nan) for name, w in terms.items()) for terms in objectives]
     )
-    ref_point = None if thresholds.isnan().all() else thresholds
-    if ref_point is not None and thresholds.isnan().any():
-        designs = torch.cat([adapter.surrogate.Xs[i] for i in used]).unique(dim=0)
-        ref_point = _complete(thresholds, marginal_moments(model, designs)[0], constraints)
-    return {"model": model, "outcome_constraints": constraints or None, "ref_point": ref_point}
-
-
-def _complete(
-    thresholds: Tensor, means: Tensor, constraints: dict[int, tuple[float, float]]
-) -> Tensor:
-    """`thresholds` with each NaN inferred, as Ax does, from the front of the feasible `means`."""
-    feasible = torch.ones_like(means[:, 0], dtype=torch.bool)
-    for column, (lower, upper) in constraints.items():
-        feasible &= (means[:, column] >= lower) & (means[:, column] <= upper)
-    Y = (means[feasible] if feasible.any() else means)[:, : len(thresholds)]
-    meets = ~(thresholds > Y).any(-1)
-    Y = Y[meets] if meets.any() else Y
-    return torch.where(thresholds.isnan(), infer_reference_point(Y[non_dominated(Y)]), thresholds)
+    if not (missing := thresholds.isnan()).any() or missing.all():
+        return weights, constraints, None if missing.all() else thresholds
+    # The others are inferred from the designs that meet the constraints and the given thresholds.
+    surrogate, p = adapter.surrogate, len(objectives)
+    designs = torch.cat(surrogate.Xs).unique(dim=0)
+    mean = marginal_moments(LinearOutputs(surrogate.fits.model, weights), designs)[0]
+    feasible = is_feasible(mean[:, p:], stack_limits(constraints, mean))
+    meets = feasible & ~(thresholds > mean[:, :p]).any(-1)
+    inferred = infer_ref_point(mean[:, :p], meets if meets.any() else feasible)
+    return weights, constraints, torch.where(missing, inferred, thresholds)
 
 
 def _canonical_form(

@@ -3,7 +3,7 @@
 import time
 from collections import Counter, deque
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -14,8 +14,7 @@ from ax.core.types import TParameterization
 from ax.exceptions.core import SearchSpaceExhausted
 from torch import Tensor
 
-from botorch_qhsri._errors import TooFewDesignsError
-from botorch_qhsri._generators import build_portfolio
+from botorch_qhsri._loop.proposal import propose
 from botorch_qhsri.ax._adapter import PortfolioAdapter
 from botorch_qhsri.ax._census import RUNS_KEY
 from botorch_qhsri.ax._problem import read_problem
@@ -45,6 +44,7 @@ class Queue:
         fixed: The value of each fixed parameter.
         running: One point per unfinished run.
         barred: The arms never to propose, by signature.
+        lost: One arm per run that failed or was abandoned.
         settings: `replicate`, `max_replicates`, `options` and `seed` of `build_portfolio`.
     """
 
@@ -54,10 +54,12 @@ class Queue:
         fixed: TParameterization,
         running: list[ObservationFeatures],
         barred: Mapping[str, Arm],
+        lost: list[Arm],
         settings: dict[str, Any],
     ) -> None:
         started = time.monotonic()
-        problem = read_problem(adapter, fixed)
+        request, bounds, weights = read_problem(adapter, fixed)
+        adapter.surrogate.fits.fit_all()
         self._fit_time = adapter.fit_time_since_gen + time.monotonic() - started
         adapter.fit_time_since_gen = 0.0
 
@@ -68,15 +70,16 @@ class Queue:
         avoid = [i for i, arm in enumerate(self._arms) if arm.signature in barred]
         self._expected = _count(running)
         self._barred = set(barred) if self._replicate else {*barred, *self._expected}
-        try:
-            self._portfolio = build_portfolio(
-                **problem,
-                **settings,
-                X_pending=adapter.to_designs(running) if running else None,
-                X_avoid=self._designs[avoid] if avoid else None,
-            )
-        except TooFewDesignsError as error:
-            raise SearchSpaceExhausted(f"qHSRI has no arm left to propose. {error}") from error
+        request = replace(
+            request,
+            **settings,
+            X_pending=adapter.to_designs(running) if running else None,
+            X_avoid=self._designs[avoid],
+        )
+        rows = {arm.signature: i for i, arm in enumerate(self._arms)}
+        failed = self._designs[[rows[arm.signature] for arm in lost if arm.signature in rows]]
+        self._lost = len(lost)
+        self._cursor = propose(adapter.surrogate.fits, bounds, None, request, failed, weights)
         self._ready: deque[_Proposal] = deque()
         self._drawn = self.served = 0
         self._gen_time = time.monotonic() - started
@@ -86,12 +89,17 @@ class Queue:
         fixed: TParameterization,
         running: list[ObservationFeatures],
         barred: Mapping[str, Arm],
+        lost: list[Arm],
     ) -> bool:
-        """Whether a request asks for the same, and no arm has been added or barred meanwhile."""
+        """Whether a request asks for the same, and no arm was added or barred meanwhile.
+
+        Lost runs bring no data, so they end a portfolio once they are most of what it has served.
+        """
         return (
             fixed == self._fixed
             and _count(running) <= self._expected
             and barred.keys() <= self._barred
+            and 2 * (len(lost) - self._lost) <= self.served
         )
 
     def take(self, n: int) -> GeneratorRun:
@@ -114,24 +122,18 @@ class Queue:
         return run
 
     def _refill(self, needed: int) -> None:
-        size = max(needed, self._drawn, _FIRST_BLOCK)
-        while True:
-            try:
-                X = self._portfolio.batch(self._drawn + size)[self._drawn :]
-                break
-            except TooFewDesignsError as error:
-                if size == 1:
-                    raise SearchSpaceExhausted(
-                        f"qHSRI has no arm left to propose for this request. {error}"
-                    ) from error
-                size //= 2
+        X = self._cursor.take(max(needed, self._drawn, _FIRST_BLOCK))
+        if len(X) == 0:
+            raise SearchSpaceExhausted(
+                f"qHSRI has no arm left to propose for this request, after {self._drawn} runs."
+            )
         self._drawn += len(X)
         designs, index = X.unique(dim=0, return_inverse=True)
         proposals = self._propose(designs)
         # Nothing further on in Ax checks an arm, and its tolerance for equalities is the tighter.
         space = self._adapter._search_space
-        rules = space.parameter_constraints
-        valid = [not rules or space.check_membership(p.arm.parameters) for p in proposals]
+        constraints = space.parameter_constraints
+        valid = [not constraints or space.check_membership(p.arm.parameters) for p in proposals]
         if not any(valid):
             space.check_membership(proposals[0].arm.parameters, raise_error=True)
         self._ready.extend(proposals[i] for i in index.tolist() if valid[i])

@@ -1,7 +1,6 @@
 """Our Gaussian processes behind Ax's `Surrogate` interface, one per metric."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -15,25 +14,13 @@ from botorch.models.model import Model
 from botorch.utils.datasets import SupervisedDataset
 from torch import Tensor
 
-from botorch_qhsri._models import fit_gp
+from botorch_qhsri._loop import surrogate as loop
 from botorch_qhsri._posterior import MarginalPosterior, marginal_moments, read_posterior
 from botorch_qhsri._posterior.models import training_runs
-from botorch_qhsri._space.rows import nearest
+from botorch_qhsri._space.rows import first_copies, same_design_tolerance
 from botorch_qhsri.ax._census import RUNS_KEY
 
 _FOLDS = 5  # for models that have no closed form for leaving one design out
-
-
-@dataclass(frozen=True)
-class _Runs:
-    """One metric's runs: `X` is `n x d`, `Y` and `Yvar` (NaN without a SEM) are `n x 1`."""
-
-    X: Tensor
-    Y: Tensor
-    Yvar: Tensor | None
-
-    def rows(self, index: Tensor) -> "_Runs":
-        return _Runs(self.X[index], self.Y[index], None if self.Yvar is None else self.Yvar[index])
 
 
 class LazySurrogate(Surrogate):
@@ -45,7 +32,7 @@ class LazySurrogate(Surrogate):
     def __init__(self, *, noisy: bool, seed: int, previous: "LazySurrogate | None" = None) -> None:
         super().__init__()
         self._noisy, self._seed = noisy, seed
-        self._fitted: dict[tuple[Any, ...], Model] = {} if previous is None else previous._fitted
+        self._warm_starts: Mapping[Hashable, Model] = {} if previous is None else previous._latest
 
     def clone_reset(self) -> "LazySurrogate":
         return LazySurrogate(noisy=self._noisy, seed=self._seed, previous=self)
@@ -63,7 +50,7 @@ class LazySurrogate(Surrogate):
         self._outcomes = [dataset.outcome_names[0] for dataset in datasets]
         self._last_search_space_digest = self._digest = search_space_digest
         self._metadata = candidate_metadata or [[] for _ in datasets]
-        for name in ("_runs", "members", "_stock_model", "_posterior", "_held_out"):
+        for name in ("fits", "_stock_model", "_posterior", "_held_out"):
             vars(self).pop(name, None)
 
     @property
@@ -73,32 +60,31 @@ class LazySurrogate(Surrogate):
         return upper - lower
 
     @cached_property
-    def _runs(self) -> list[_Runs]:
-        given = zip(self.training_data, self._metadata, strict=True)
-        return [_read_runs(dataset, metadata, self._noisy) for dataset, metadata in given]
-
-    @cached_property
-    def members(self) -> list[Model]:
-        """The fitted model of each metric, started from that metric's last one."""
-        layout = (tuple(self._digest.feature_names), tuple(self._digest.categorical_features))
-        fitted = {}
-        for name, runs in zip(self.outcomes, self._runs, strict=True):
-            key = (name, runs.Yvar is None, *layout)
-            fitted[key] = self._fit_one(runs, self._fitted.get(key))
-        self._fitted = fitted
-        return list(fitted.values())
-
-    def _fit_one(self, runs: _Runs, warm_start: Model | None) -> Model:
-        return fit_gp(
-            runs.X,
-            runs.Y,
-            runs.X.new_tensor(self._digest.bounds).T,
-            noisy=self._noisy,
-            Yvar=runs.Yvar,
-            cat_dims=self._digest.categorical_features or None,
-            warm_start=warm_start,
-            seed=self._seed,
+    def fits(self) -> loop.Surrogate:
+        """The model of each metric, started from that metric's last one."""
+        tables: dict[Hashable, loop.Table] = {}
+        digest = self._digest
+        layout = (tuple(digest.feature_names), tuple(digest.categorical_features))
+        for dataset, metadata in zip(self.training_data, self._metadata, strict=True):
+            table = _read_runs(dataset, metadata, self._noisy)
+            tables[(*dataset.outcome_names, table.Yvar is None, *layout)] = table
+        bounds = self.Xs[0].new_tensor(digest.bounds).T
+        return loop.Surrogate(
+            tables,
+            bounds,
+            self._noisy,
+            self._seed,
+            cat_dims=digest.categorical_features,
+            warm_starts=self._warm_starts,
         )
+
+    @property
+    def _latest(self) -> Mapping[Hashable, Model]:
+        return self.fits.warm_starts if "fits" in vars(self) else self._warm_starts
+
+    @property
+    def members(self) -> list[Model]:
+        return self.fits.fit_all()
 
     @property
     def model(self) -> Model:
@@ -127,8 +113,9 @@ class LazySurrogate(Surrogate):
         """As `predict`, but a training design is predicted without its own runs."""
         columns = []
         for member, (designs, *moments) in zip(self.members, self._held_out, strict=True):
-            distance, index = nearest(X / self.ranges, designs / self.ranges)
-            if (distance < 1e-9).all():
+            tolerance = same_design_tolerance(self.ranges)
+            index = first_copies(torch.cat([designs, X]), tolerance)[len(designs) :]
+            if (index < len(designs)).all():
                 columns.append([moment[index] for moment in moments])
             else:  # this metric was not measured there
                 columns.append(list(marginal_moments(member, X)))
@@ -145,10 +132,10 @@ class LazySurrogate(Surrogate):
     @cached_property
     def _held_out(self) -> list[tuple[Tensor, Tensor, Tensor]]:
         """Per metric: designs (`n x d`), and their held-out means and variances (`n x 1`)."""
-        return list(map(self._hold_out, self.members, self._runs))
+        return list(map(self._hold_out, self.members, self.fits.tables.values()))
 
     @torch.no_grad()
-    def _hold_out(self, member: Model, runs: _Runs) -> tuple[Tensor, Tensor, Tensor]:
+    def _hold_out(self, member: Model, runs: loop.Table) -> tuple[Tensor, Tensor, Tensor]:
         latent = _latent(member)
         if _is_exact(latent):
             posterior: Any = loo_cv(latent.eval(), observation_noise=False).posterior
@@ -158,7 +145,7 @@ class LazySurrogate(Surrogate):
         mean, variance = designs.new_empty(2, len(designs), 1)
         for fold in range(_FOLDS):
             with torch.enable_grad():
-                model = self._fit_one(runs.rows(index % _FOLDS != fold), member)
+                model = self.fits.fit(runs.rows(index % _FOLDS != fold), member)
             held = slice(fold, None, _FOLDS)
             mean[held], variance[held] = marginal_moments(model, designs[held])
         return designs, mean, variance
@@ -166,7 +153,7 @@ class LazySurrogate(Surrogate):
 
 def _read_runs(
     dataset: SupervisedDataset, metadata: Sequence[TCandidateMetadata], noisy: bool
-) -> _Runs:
+) -> loop.Table:
     (name,), X, Y, Yvar = dataset.outcome_names, dataset.X, dataset.Y, dataset.Yvar
     if not Y.isfinite().all():
         assert dataset.group_indices is not None  # Ax's trial indices
@@ -178,11 +165,11 @@ def _read_runs(
     if Yvar is not None and not noisy and not Yvar.any():
         Yvar = None  # a SEM of 0 says that the metric is deterministic
     if Yvar is None or not metadata:
-        return _Runs(X, Y, Yvar)
+        return loop.Table(X, Y, Yvar)
     # A batch arm's SEM is that of its mean. Spread over its runs, it gives the same posterior
     # and the right noise for one more run.
     counts = torch.tensor([(entry or {}).get(RUNS_KEY, 1) for entry in metadata], device=X.device)
-    return _Runs(X, Y, Yvar * counts[:, None]).rows(torch.repeat_interleave(counts))
+    return loop.Table(X, Y, Yvar * counts[:, None]).rows(torch.repeat_interleave(counts))
 
 
 def _latent(member: Any) -> Any:

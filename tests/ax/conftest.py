@@ -3,7 +3,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from botorch_qhsri.ax import _queue, _surrogate
+from botorch_qhsri._loop import proposal, surrogate
 
 
 @pytest.fixture(autouse=True)
@@ -17,17 +17,17 @@ def _quiet():
 def calls(monkeypatch):
     """The keywords and results of each real fit, and the keywords of each real portfolio."""
     seen = SimpleNamespace(fits=[], models=[], portfolios=[])
-    fit_gp, build_portfolio = _surrogate.fit_gp, _queue.build_portfolio
+    fit_gp, make_portfolio = surrogate.fit_gp, proposal.make_portfolio
 
     def fit(*args, **kwargs):
         seen.fits.append(kwargs)
         seen.models.append(fit_gp(*args, **kwargs))
         return seen.models[-1]
 
-    def build(**kwargs):
-        seen.portfolios.append(kwargs)
-        return build_portfolio(**kwargs)
+    def build(model, bounds, choices, request):
+        seen.portfolios.append({"model": model, "bounds": bounds, **vars(request)})
+        return make_portfolio(model, bounds, choices, request)
 
-    monkeypatch.setattr(_surrogate, "fit_gp", fit)
-    monkeypatch.setattr(_queue, "build_portfolio", build)
+    monkeypatch.setattr(surrogate, "fit_gp", fit)
+    monkeypatch.setattr(proposal, "make_portfolio", build)
     return seen

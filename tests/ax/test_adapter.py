@@ -9,8 +9,8 @@ from ax.adapter.cross_validation import cross_validate
 from ax.core.observation import ObservationFeatures
 from ax.utils.sensitivity.sobol_measures import ax_parameter_sens
 
+from botorch_qhsri._loop import surrogate
 from botorch_qhsri._models import fit_gp
-from botorch_qhsri.ax import _surrogate
 from tests.ax.helpers import bowl, complete, loss, make_client, run, started
 
 POINT = {"x": 2.0, "y": 180.0}
@@ -111,7 +111,7 @@ def test_k_fold_validation_noise_prediction_and_sensitivity():
 
 
 def test_loop_and_best_point_with_the_model_for_many_arms(monkeypatch):
-    monkeypatch.setattr(_surrogate, "fit_gp", partial(fit_gp, max_exact_designs=5))
+    monkeypatch.setattr(surrogate, "fit_gp", partial(fit_gp, max_exact_designs=5))
     client = started(initialization_budget=20)
     run(client, loss, 10)
     assert type(client._generation_strategy.adapter.botorch_model).__name__ == "LocalGP"

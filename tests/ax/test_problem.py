@@ -11,6 +11,7 @@ from ax.api.configs import ChoiceParameterConfig, DerivedParameterConfig, RangeP
 from ax.core.parameter_constraint import ParameterConstraint
 from ax.exceptions.core import UnsupportedError
 
+from botorch_qhsri._portfolio import Cursor
 from botorch_qhsri._posterior import marginal_moments
 from botorch_qhsri.ax import _queue
 from tests.ax.helpers import PLANE, bowl, complete, keys, loss, make_client, run, started, unit
@@ -24,7 +25,7 @@ def serve(monkeypatch, designs):
     """Replace the portfolio by one that goes round `designs`."""
     X = torch.tensor(designs, dtype=torch.float64)
     portfolio = SimpleNamespace(batch=lambda q: X[torch.arange(q) % len(X)])
-    monkeypatch.setattr(_queue, "build_portfolio", lambda **arguments: portfolio)
+    monkeypatch.setattr(_queue, "propose", lambda *arguments: Cursor(portfolio))
 
 
 def two_bowls(point):  # on different scales, and with a tracking metric that sorts first

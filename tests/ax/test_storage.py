@@ -30,11 +30,12 @@ RESUME = """
 import json, sys
 from ax.api.client import Client
 from ax.api.configs import StorageConfig
-from botorch_qhsri.ax import _queue
+import botorch_qhsri.ax
+from botorch_qhsri._loop import proposal
 from tests.ax.helpers import loss
 
-built, build = [], _queue.build_portfolio
-_queue.build_portfolio = lambda **kwargs: built.append(len(kwargs["X_pending"])) or build(**kwargs)
+built, build = [], proposal.make_portfolio
+proposal.make_portfolio = lambda *given: built.append(len(given[3].X_pending)) or build(*given)
 report = []
 for client in (
     Client.load_from_json_file(sys.argv[1]),

@@ -2,7 +2,7 @@ import multiprocessing.forkserver
 
 import pytest
 
-from botorch_qhsri._campaign import planner
+from botorch_qhsri._loop import proposal, surrogate
 
 
 @pytest.fixture
@@ -22,18 +22,19 @@ def processes():
 @pytest.fixture
 def calls(monkeypatch):
     """The keyword arguments and results of the planner's fits and searches."""
-    log = {"fit_gp": [], "build_portfolio": []}
+    log = {"fit_gp": [], "make_portfolio": []}
 
-    def spy(name):
-        real = getattr(planner, name)
+    def spy(module, name):
+        real = getattr(module, name)
 
         def wrapper(*args, **kwargs):
             result = real(*args, **kwargs)
+            kwargs = kwargs or vars(args[-1])  # a portfolio's request
             log[name].append({**kwargs, "result": result})
             return result
 
-        monkeypatch.setattr(planner, name, wrapper)
+        monkeypatch.setattr(module, name, wrapper)
 
-    for name in log:
-        spy(name)
+    spy(surrogate, "fit_gp")
+    spy(proposal, "make_portfolio")
     return log

@@ -12,7 +12,8 @@ import numpy as np
 import pytest
 import torch
 
-from botorch_qhsri._campaign import EvaluationError, Optimizer, planner, runner
+from botorch_qhsri._campaign import EvaluationError, Optimizer, runner
+from botorch_qhsri._loop import surrogate
 from tests.campaign.simulators import SQUARE, bowl, die_once, three_noises
 
 PATIENCE = 120  # seconds after which a wait means a hang
@@ -83,7 +84,7 @@ def test_one_slow_evaluation_holds_up_no_other():
 def test_workers_are_refilled_while_the_model_refits(monkeypatch, threads):
     monkeypatch.setattr(runner, "_QUICK_SECONDS", 0)
     refitting, refilled = threading.Event(), threading.Event()
-    opt, fit_gp, started = Optimizer(SQUARE, seed=0), planner.fit_gp, []
+    opt, fit_gp, started = Optimizer(SQUARE, seed=0), surrogate.fit_gp, []
     X = opt.ask(10)
     opt.tell(X, bowl(X))
 
@@ -101,7 +102,7 @@ def test_workers_are_refilled_while_the_model_refits(monkeypatch, threads):
             refilled.set()
         return bowl(x)
 
-    monkeypatch.setattr(planner, "fit_gp", slow_fit)
+    monkeypatch.setattr(surrogate, "fit_gp", slow_fit)
     opt.run(f, 40, 2, threads, callback=lambda _: refilled.is_set(), progress=False)
     assert len(opt.X) >= 14 and len(opt.X_failed) == 0
 
@@ -156,7 +157,7 @@ def test_replicates_that_are_copies_draw_a_warning():
 def test_a_design_is_not_blamed_for_a_cancellation(calls):
     executor, opt = Manual(lambda serial: serial > 0), Optimizer(SQUARE)
     opt.run(bowl, 30, 5, executor, callback=lambda _: executor.cancel_first(), progress=False)
-    assert len(opt.X_failed) == 1 and len(calls["build_portfolio"][-1]["X_avoid"]) == 0
+    assert len(opt.X_failed) == 1 and len(calls["make_portfolio"][-1]["X_avoid"]) == 0
 
 
 def test_a_run_in_which_a_tenth_fails_finishes(mode):
@@ -191,7 +192,7 @@ def test_a_run_in_which_all_fails_stops_early_and_does_no_lasting_harm(mode, jou
         assert 20 <= finished(opt) < 1000
     with Optimizer(SQUARE, journal=journal) as opt:
         opt.run(bowl, finished(opt) + 40, 8, **mode)
-    assert all(len(call["X_avoid"]) == 0 for call in calls["build_portfolio"])
+    assert all(len(call["X_avoid"]) == 0 for call in calls["make_portfolio"])
     assert opt.best()[1] > -1e-2
 
 
@@ -286,7 +287,7 @@ def test_a_run_ends_when_the_space_is_used_up(mode):
 
 
 def test_an_error_in_a_refit_reaches_the_caller(threads, monkeypatch):
-    monkeypatch.setattr(planner, "fit_gp", lambda *args, **kwargs: 1 / 0)
+    monkeypatch.setattr(surrogate, "fit_gp", lambda *args, **kwargs: 1 / 0)
     opt = Optimizer(SQUARE)
     with pytest.raises(ZeroDivisionError):
         opt.run(bowl, 100, 5, threads, progress=False)

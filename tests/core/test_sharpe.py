@@ -8,7 +8,9 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from botorch_qhsri import QHSRIOptions, _qp, _sharpe, hsri_weights, optimize_qhsri
+from botorch_qhsri import QHSRIOptions, hsri_weights, optimize_qhsri
+from botorch_qhsri._core import qp as _qp
+from botorch_qhsri._core import sharpe as _sharpe
 from botorch_qhsri._core.sharpe import shared_volume, sharpe_ratio, unit_gains
 from tests.support import F64, assert_valid, bowl_model, unit_box
 

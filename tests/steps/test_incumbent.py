@@ -9,14 +9,15 @@ from botorch.acquisition.analytic import _log_ei_helper
 from hypothesis import given
 from hypothesis import strategies as st
 
+from botorch_qhsri._core.improvement import corners_among, log_expected_excess
 from botorch_qhsri._posterior.candidates import Candidates
 from botorch_qhsri._steps.filter import is_likely, log_probability
-from botorch_qhsri._steps.incumbent import Incumbent, corners_among, log_expected_excess
+from botorch_qhsri._steps.incumbent import Incumbent
 from botorch_qhsri._steps.returns import shared_improvement
 from tests.support import F64
 
 
-def goal_of(p, limits=None, n=12):
+def incumbent_of(p, limits=None, n=12):
     points = torch.rand(n, p, dtype=F64) + 0.05
     points = points / points.norm(dim=-1, keepdim=True)
     limits = torch.zeros(2, 0, dtype=F64) if limits is None else torch.tensor(limits, dtype=F64)
@@ -40,19 +41,26 @@ def test_log_expected_excess_equals_botorchs():
 
 
 @pytest.mark.parametrize("limits", [None, [[-0.1], [0.8]]])
-def test_the_slopes_of_log_ei_over_equal_autograds(limits):
-    incumbent = goal_of(2, limits)
+def test_the_gradient_of_log_ei_equals_finite_differences(limits):
+    incumbent = incumbent_of(2, limits)
     candidates, best_f = candidates_of(50, len(incumbent.scale)), 4 * torch.randn(50, 2, dtype=F64)
-    moments = candidates.mean.requires_grad_(), candidates.variance.requires_grad_()
-    value = incumbent.log_ei_over(*moments, best_f)
-    expected = (value, *torch.autograd.grad(value.sum(), moments))
-    torch.testing.assert_close(
-        incumbent.log_ei_over_and_gradient(*moments, best_f), expected, atol=1e-5, rtol=1e-5
-    )
+    moments = candidates.mean, candidates.variance + 0.01
+    _, *gradients = incumbent.log_ei_over_and_gradient(*moments, best_f)
+    for which, gradient in enumerate(gradients):
+        for column, step in enumerate(1e-7 * torch.eye(gradient.shape[1], dtype=F64)):
+            above, below = (
+                incumbent.log_ei_over(
+                    *(m + s * (i == which) for i, m in enumerate(moments)), best_f
+                )
+                for s in (step, -step)
+            )
+            torch.testing.assert_close(
+                gradient[:, column], (above - below) / 2e-7, atol=1e-4, rtol=1e-4
+            )
 
 
 def test_planar_corners_equal_the_general_ones():
-    incumbent, points = goal_of(2), 1.2 * torch.rand(200, 2, dtype=F64) - 0.1
+    incumbent, points = incumbent_of(2), 1.2 * torch.rand(200, 2, dtype=F64) - 0.1
     points = torch.cat([points, incumbent.front])
     assert torch.equal(
         incumbent.corners(points), corners_among(points, incumbent.front, incumbent.ref)
@@ -60,17 +68,17 @@ def test_planar_corners_equal_the_general_ones():
 
 
 @given(p=st.integers(1, 4), constrained=st.booleans(), seed=st.integers(0, 99))
-def test_the_bound_on_promise_holds_for_any_smaller_variance(p, constrained, seed):
+def test_the_bound_on_log_ei_holds_for_any_smaller_variance(p, constrained, seed):
     torch.manual_seed(seed)
-    incumbent = goal_of(p, [[-0.1, -math.inf], [0.3, 0.5]] if constrained else None)
+    incumbent = incumbent_of(p, [[-0.1, -math.inf], [0.3, 0.5]] if constrained else None)
     wide = candidates_of(50, len(incumbent.scale))
     narrow = Candidates(wide.X, wide.mean, wide.variance * torch.rand_like(wide.variance))
     assert (incumbent.log_ei(narrow) <= incumbent.log_ei(wide, bound=True) + 1e-9).all()
 
 
 @pytest.mark.parametrize("p", [1, 2, 3])
-def test_the_chance_of_improving_matches_simulation(p):
-    incumbent = goal_of(p, [[-0.1], [0.8]])
+def test_the_probability_of_improving_matches_simulation(p):
+    incumbent = incumbent_of(p, [[-0.1], [0.8]])
     candidates = candidates_of(20, p + 1)
     draws = candidates.mean + candidates.variance.sqrt() * torch.randn(20000, 20, p + 1, dtype=F64)
     Y, constraint = draws[..., :p], draws[..., p]
@@ -81,7 +89,7 @@ def test_the_chance_of_improving_matches_simulation(p):
 
 
 def test_the_filter_keeps_the_likely_and_is_never_empty():
-    incumbent = goal_of(1)  # the best mean so far is 1
+    incumbent = incumbent_of(1)  # the best mean so far is 1
     mean = torch.tensor([[1.5], [0.9], [0.0]], dtype=F64)
     assert is_likely(Candidates(mean, mean, mean * 0 + 1), incumbent, 1 / 3).tolist() == [
         True,
@@ -94,7 +102,7 @@ def test_the_filter_keeps_the_likely_and_is_never_empty():
 
 @pytest.mark.parametrize(("p", "tolerance"), [(2, 1e-10), (3, 0.06), (5, 0.1)])
 def test_shared_improvement_matches_moocore(p, tolerance):
-    incumbent = goal_of(p)
+    incumbent = incumbent_of(p)
     points = torch.rand(6, p, dtype=F64) + 0.3
     points = 1.2 * points / points.norm(dim=-1, keepdim=True)
 

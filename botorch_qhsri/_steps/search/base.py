@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 
 from torch import Tensor
 
-from botorch_qhsri._posterior import MarginalPosterior
+from botorch_qhsri._batch.base import Batch
 from botorch_qhsri._posterior.candidates import Candidates
 from botorch_qhsri._problem.problem import Problem
 from botorch_qhsri._steps.incumbent import Incumbent
@@ -14,38 +14,33 @@ class Search(ABC):
     """A source of new, feasible, distinct candidates.
 
     Attributes:
-        incumbent: what the evaluated designs have reached.
+        baseline: the evaluated designs or, if the space has none, the `seeds`.
+        incumbent: what the baseline has reached.
     """
 
-    incumbent: Incumbent
+    def __init__(self, problem: Problem, seeds: Tensor) -> None:
+        self.problem, posterior, evaluated = problem, problem.posterior, problem.observed.baseline
+        self.seeds = Candidates.at(seeds, posterior)
+        self.baseline = Candidates.at(evaluated, posterior) if len(evaluated) else self.seeds
+        scale = posterior.prior_variance((self.baseline + self.seeds).variance).sqrt()
+        mean = self.baseline.mean
+        self.incumbent = Incumbent.from_means(mean, problem.ref_point, problem.limits, scale)
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
+    def find(self, batch: Batch) -> Candidates:
+        """Candidates on and behind the front of the mean and deviation that `batch` has left."""
+        if batch.candidates is None:
+            return self.first(batch)
+        has_moved = len(batch.X) and self.problem.options.conditioning
+        return self.refresh(batch.candidates, batch) if has_moved else batch.candidates
 
     @abstractmethod
-    def find_front(self, posterior: MarginalPosterior, incumbent: Incumbent) -> Candidates:
-        """The first candidates: the front, and what lies behind it."""
+    def first(self, batch: Batch) -> Candidates:
+        """The candidates of the first round, all of them open."""
 
-    def refresh(
-        self, left: Candidates, posterior: MarginalPosterior, incumbent: Incumbent, chosen: Tensor
-    ) -> Candidates:
-        """Candidates, open or not, once the designs `chosen` have changed `posterior` and `incumbent`."""
+    def refresh(self, left: Candidates, batch: Batch) -> Candidates:
+        """Those of a later round, open or not, from what is `left`."""
         return left
 
     @abstractmethod
-    def further(
-        self, n: int, posterior: MarginalPosterior, incumbent: Incumbent, chosen: Tensor
-    ) -> Tensor:
-        """Up to `n` designs beyond `chosen`, the most promising first; none if there are none."""
-
-    def _set_incumbent(self, seeds: Candidates) -> None:
-        """Without an evaluated design in the space, the seeds' means stand in for them."""
-        problem = self.problem
-        baseline = (
-            Candidates.at(problem.baseline, problem.posterior) if len(problem.baseline) else seeds
-        )
-        self.baseline = baseline
-        scale = problem.posterior.prior_variance((baseline + seeds).variance).sqrt()
-        self.incumbent = Incumbent.from_means(
-            baseline.mean, problem.ref_point, problem.limits, scale
-        )
+    def further(self, n: int, batch: Batch) -> Tensor:
+        """Up to `n` designs for after the rounds, by falling EI; none if there are none."""

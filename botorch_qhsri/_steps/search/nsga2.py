@@ -3,41 +3,32 @@
 import numpy as np
 from torch import Tensor
 
+from botorch_qhsri import _tuning as tuning
+from botorch_qhsri._batch.base import Batch
 from botorch_qhsri._core.dominance import pareto_rank
 from botorch_qhsri._core.random import integers
-from botorch_qhsri._posterior import MarginalPosterior
 from botorch_qhsri._posterior.candidates import Candidates
-from botorch_qhsri._steps.assets import front_coordinates
-from botorch_qhsri._steps.incumbent import Incumbent
+from botorch_qhsri._steps.front import front_coordinates
 from botorch_qhsri._steps.search.population import PopulationSearch
-
-_POPULATION, _GENERATIONS = 500, 50
 
 
 class Nsga2Search(PopulationSearch):
     """NSGA-II finds the first front. Designs beyond it come from the default search."""
 
-    def find_front(self, posterior: MarginalPosterior, incumbent: Incumbent) -> Candidates:
-        problem = self.problem
-        found = self._starts(posterior)
-        found = found + self._offspring(found, posterior, incumbent, 256)
-        size = problem.options.population or _POPULATION
-        best = pareto_rank(front_coordinates(found, incumbent), enough=size).argsort(stable=True)[
-            :size
-        ]
-        found = found + Candidates.at(
-            self._evolve(found[best], size, posterior, incumbent), posterior
-        )
-        return self._opened(found, posterior)
+    def first(self, batch: Batch) -> Candidates:
+        found = self._starts(batch)
+        found = found + self._offspring(found, batch, 256)
+        size = self.problem.options.population or tuning.NSGA2_POPULATION
+        rank = pareto_rank(front_coordinates(found, batch.incumbent), enough=size)
+        X = self._evolve(found[rank.argsort(stable=True)[:size]], size, batch)
+        return self._opened(found + Candidates.at(X, batch.posterior), batch)
 
-    def _evolve(
-        self, start: Candidates, size: int, posterior: MarginalPosterior, incumbent: Incumbent
-    ) -> Tensor:
+    def _evolve(self, start: Candidates, size: int, batch: Batch) -> Tensor:
         # pymoo takes a second to import, which the default search need not pay.
         from pymoo.algorithms.moo.nsga2 import NSGA2
         from pymoo.core.problem import Problem as PymooProblem
 
-        space = self.problem.space
+        space, posterior, incumbent = self.problem.space, batch.posterior, batch.incumbent
 
         def to_unit(X: Tensor) -> np.ndarray:
             return ((X - space.lower) / space.width.clamp_min(1e-300)).clamp(0, 1).cpu().numpy()
@@ -49,7 +40,7 @@ class Nsga2Search(PopulationSearch):
         task = PymooProblem(n_var=space.d, n_obj=objectives, xl=0.0, xu=1.0)
         algorithm = NSGA2(pop_size=size, sampling=to_unit(start.X), eliminate_duplicates=False)
         seed = int(integers(self.problem.generator, 2**31))
-        generations = self.problem.options.generations or _GENERATIONS
+        generations = self.problem.options.generations or tuning.NSGA2_GENERATIONS
         algorithm.setup(task, termination=("n_gen", generations), seed=seed)
         while algorithm.has_next():
             offspring = algorithm.ask()

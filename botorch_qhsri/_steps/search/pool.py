@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from botorch_qhsri._batch.base import Batch
 from botorch_qhsri._core.random import integers
 from botorch_qhsri._posterior import MarginalPosterior
 from botorch_qhsri._posterior.candidates import Candidates
@@ -15,13 +16,13 @@ from botorch_qhsri._steps.search.base import Search
 _WHOLE = 5000  # a pool up to this size is weighed whole
 _BEST, _BEST_MEANS, _SCATTERED = 2048, 64, 2048  # the shortlist of a larger one
 _TIGHTER = (192, 576, 1728)  # training designs behind each further bound on the variance
-_SLACK = 1e-6  # in log log_ei, for rounding errors
+_SLACK = 1e-6  # in log EI, for rounding errors
 
 
 class ScreenedPool:
     """Ranks rows by `Incumbent.log_ei`, exactly.
 
-    A mean costs O(n) in the n training designs and a variance O(n^2). Promise rises with the
+    A mean costs O(n) in the n training designs and a variance O(n^2). EI rises with the
     variance, so a cheap bound on it rules most rows out.
     """
 
@@ -37,18 +38,18 @@ class ScreenedPool:
         self.is_bound = torch.full_like(self._score, screen, dtype=torch.bool)
 
     def best(self, n: int) -> Tensor:
-        """Positions of the `n` most promising rows, in order."""
+        """Positions of the `n` rows with the most EI, in order."""
         n = min(n, len(self.rows))
         rivals = torch.arange(len(self.rows), device=self._score.device)
         for designs in _TIGHTER:
-            # Any n exact scores set a bar, and a row whose bound is below it is out.
+            # Any n exact scores set a threshold, and a row whose bound is below it is out.
             self.settle(rivals[self._score[rivals].topk(n).indices])
-            bar = (
+            threshold = (
                 self._score[rivals].masked_fill(self.is_bound[rivals], -math.inf).topk(n).values[-1]
             )
-            rivals = rivals[self._score[rivals] >= bar - _SLACK]
+            rivals = rivals[self._score[rivals] >= threshold - _SLACK]
             self._tighten(rivals[self.is_bound[rivals]], designs)
-            rivals = rivals[self._score[rivals] >= bar - _SLACK]
+            rivals = rivals[self._score[rivals] >= threshold - _SLACK]
         self.settle(rivals)
         return rivals[self._score[rivals].argsort(descending=True, stable=True)[:n]]
 
@@ -69,14 +70,13 @@ class ScreenedPool:
 
 class PoolSearch(Search):
     def __init__(self, problem: Problem) -> None:
-        super().__init__(problem)
         assert problem.pool is not None
         self._X = problem.pool
-        seeds = torch.cat([self._X[:: len(self._X) // 256 + 1], problem.any_design])
-        self._set_incumbent(Candidates.at(seeds, problem.posterior))
+        super().__init__(problem, torch.cat([self._X[:: len(self._X) // 256 + 1], problem.example]))
         self._screened: ScreenedPool | None = None
 
-    def find_front(self, posterior: MarginalPosterior, incumbent: Incumbent) -> Candidates:
+    def first(self, batch: Batch) -> Candidates:
+        posterior, incumbent = batch.posterior, batch.incumbent
         if len(self._X) == 0:
             return self.baseline[:0]
         if len(self._X) <= _WHOLE:
@@ -91,17 +91,15 @@ class PoolSearch(Search):
         ]
         return pool.settle(torch.cat(shortlist).unique())
 
-    def further(
-        self, n: int, posterior: MarginalPosterior, incumbent: Incumbent, chosen: Tensor
-    ) -> Tensor:
+    def further(self, n: int, batch: Batch) -> Tensor:
         if len(self._X) == 0:
             return self._X
         if self._screened is None:
-            self._screened = ScreenedPool(self._X, posterior, incumbent)
-        size = n + len(chosen)
+            self._screened = ScreenedPool(self._X, batch.posterior, batch.incumbent)
+        size = n + len(batch.X)
         while True:
             X = self._X[self._screened.best(size)]
-            X = X[self.problem.is_open(X, chosen)]
+            X = X[self.problem.observed.is_open(X, batch.X)]
             if len(X) or size >= len(self._X):
                 return X[:n]
             size *= 4

@@ -1,7 +1,7 @@
-"""The default search of a box: a population that mutates and climbs, all in tensors.
+"""The default search of a box: a population that mutates and follows gradients, all in tensors.
 
-For any best_f, the maximiser of the expected gain over that best_f lies on the front of mean and
-deviation. So each member has an best_f of its own, and together they trace the front.
+For any `best_f`, the design with the most expected improvement on it lies on the front of mean and
+deviation. So each member has its own `best_f`, and together they trace the front.
 """
 
 import math
@@ -9,141 +9,105 @@ import math
 import torch
 from torch import Tensor
 
+from botorch_qhsri import _tuning as tuning
+from botorch_qhsri._batch.base import Batch
 from botorch_qhsri._core.random import integers, log_uniform, uniform
-from botorch_qhsri._posterior import MarginalPosterior
 from botorch_qhsri._posterior.candidates import Candidates
 from botorch_qhsri._problem.problem import Problem
 from botorch_qhsri._steps.incumbent import Incumbent
 from botorch_qhsri._steps.search.ascent import ascend
 from botorch_qhsri._steps.search.base import Search
 
-_POPULATION, _GENERATIONS = 32, 16
-_REFRESH_STEPS = 4
-_RIVALS = 128  # a climb starts from among this many of the best candidates, and as many others
-_OFFSPRING = 256
-_SURPLUS = 3  # candidates made for each design that `further` returns
 _RETRIES = 4
 
 
 class PopulationSearch(Search):
     def __init__(self, problem: Problem) -> None:
-        super().__init__(problem)
-        X = problem.space.sample(
-            problem.options.raw_samples, problem.generator, problem.evaluated.X
-        )
-        self.seeds = Candidates.at(X, problem.posterior)
-        self._set_incumbent(self.seeds)
-        self._population = problem.options.population or _POPULATION
-        # A call of `model.posterior` costs as much as thousands of rows on the fast path.
-        self._kept = 512 if problem.posterior.is_exact else 384
+        size, told = problem.options.raw_samples, problem.observed.evaluated.X
+        super().__init__(problem, problem.space.sample(size, problem.generator, told))
+        self._population = problem.options.population or tuning.POPULATION
 
-    def find_front(self, posterior: MarginalPosterior, incumbent: Incumbent) -> Candidates:
-        found = self._starts(posterior)
-        generations = self.problem.options.generations or _GENERATIONS
-        found = found + self._offspring(found, posterior, incumbent, 2 * _OFFSPRING)
-        if posterior.is_differentiable:
-            found = found + self._ascended(found, posterior, incumbent, generations)
-        for _ in range(self._mutation_steps(posterior, generations)):
-            found = found + self._offspring(found, posterior, incumbent, _OFFSPRING)
-        return self._opened(found, posterior)
+    def first(self, batch: Batch) -> Candidates:
+        found, steps = self._starts(batch), self.problem.options.generations or tuning.GENERATIONS
+        found = found + self._offspring(found, batch, 2 * tuning.OFFSPRING)
+        if batch.posterior.is_differentiable:
+            found = found + self._ascended(found, batch, steps)
+            # Gradients cannot choose a category, and rounding undoes part of their work.
+            steps = 4 if self.problem.space.is_rounded else 1
+        for _ in range(steps):
+            found = found + self._offspring(found, batch, tuning.OFFSPRING)
+        return self._opened(found, batch)
 
-    def refresh(
-        self, left: Candidates, posterior: MarginalPosterior, incumbent: Incumbent, chosen: Tensor
-    ) -> Candidates:
-        if len(left) == 0:
-            return left
-        found = left[incumbent.log_ei(left).topk(min(self._kept, len(left))).indices]
-        found = found + self._offspring(found, posterior, incumbent, _OFFSPRING // 2, chosen)
-        if posterior.is_exact:
-            found = found + self._ascended(found, posterior, incumbent, _REFRESH_STEPS)
+    def refresh(self, left: Candidates, batch: Batch) -> Candidates:
+        kept = 512 if batch.posterior.is_exact else 384  # then one call of `model.posterior` does
+        found = left[batch.incumbent.log_ei(left).topk(min(kept, len(left))).indices]
+        found = found + self._offspring(found, batch, tuning.OFFSPRING // 2)
+        if batch.posterior.is_exact:
+            found = found + self._ascended(found, batch, tuning.REFRESH_STEPS)
         return found
 
-    def further(
-        self, n: int, posterior: MarginalPosterior, incumbent: Incumbent, chosen: Tensor
-    ) -> Tensor:
-        space, generator = self.problem.space, self.problem.generator
-        parents = torch.cat(
-            [chosen, self.baseline.X[incumbent.log_ei(self.baseline).argmax()[None]]]
+    def further(self, n: int, batch: Batch) -> Tensor:
+        space, generator, log_ei = (
+            self.problem.space,
+            self.problem.generator,
+            batch.incumbent.log_ei,
         )
+        parents = torch.cat([batch.X, self.baseline.X[log_ei(self.baseline).argmax()[None]]])
         for attempt in range(_RETRIES):
-            size = _SURPLUS * n * 2**attempt
-            X = torch.cat([space.mutate(parents, size, generator), self._anywhere(size // 8)])
-            X = X[self.problem.is_open(X, chosen)]
+            size = tuning.SURPLUS * n * 2**attempt
+            near = space.mutate(parents, size, generator)
+            X = torch.cat(
+                [near, space.repair(space.from_unit(uniform(generator, size // 8, space.d)))]
+            )
+            X = X[self.problem.observed.is_open(X, batch.X)]
             if len(X):
-                return X[incumbent.log_ei(Candidates.at(X, posterior)).topk(min(n, len(X))).indices]
+                return X[log_ei(Candidates.at(X, batch.posterior)).topk(min(n, len(X))).indices]
         return X
 
-    def _starts(self, posterior: MarginalPosterior) -> Candidates:
+    def _starts(self, batch: Batch) -> Candidates:
         """The evaluated designs, then the space-filling seeds."""
-        starts = self.baseline[: len(self.problem.baseline)] + self.seeds
-        return starts if posterior is self.problem.posterior else Candidates.at(starts.X, posterior)
+        starts = self.baseline[: len(self.problem.observed.baseline)] + self.seeds
+        is_current = batch.posterior is self.problem.posterior
+        return starts if is_current else Candidates.at(starts.X, batch.posterior)
 
-    def _opened(self, found: Candidates, posterior: MarginalPosterior) -> Candidates:
+    def _opened(self, found: Candidates, batch: Batch) -> Candidates:
         """What was found beyond the evaluated designs, after those that may be repeated."""
-        found = found[len(self.problem.baseline) :]
-        if self.problem.replicate and len(known := self.problem.repeatable()):
-            found = Candidates.at(known, posterior) + found
-        return found[self.problem.is_open(found.X)]
+        observed = self.problem.observed
+        found = found[len(observed.baseline) :]
+        if self.problem.replicate and len(known := observed.repeatable()):
+            found = Candidates.at(known, batch.posterior) + found
+        return found[observed.is_open(found.X)]
 
-    def _mutation_steps(self, posterior: MarginalPosterior, generations: int) -> int:
-        """Gradients cannot choose a category, and rounding undoes part of their work."""
-        if not posterior.is_differentiable:
-            return generations
-        return 4 if self.problem.space.is_rounded else 1
-
-    def _anywhere(self, n: int) -> Tensor:
-        space = self.problem.space
-        U = uniform(self.problem.generator, n, space.d)
-        return space.repair(space.from_unit(U))
-
-    def _offspring(
-        self,
-        found: Candidates,
-        posterior: MarginalPosterior,
-        incumbent: Incumbent,
-        n: int,
-        chosen: Tensor | None = None,
-    ) -> Candidates:
+    def _offspring(self, found: Candidates, batch: Batch, n: int) -> Candidates:
         """Perturbations of the best candidates, the very best most often."""
-        generator = self.problem.generator
-        order = incumbent.log_ei(found).topk(min(len(found), 256)).indices
+        generator, chosen = self.problem.generator, batch.X
+        order = batch.incumbent.log_ei(found).topk(min(len(found), tuning.OFFSPRING)).indices
         parents = found.X[order[log_uniform(generator, 1, len(order) + 0.99, n // 2).long() - 1]]
-        # The most promising candidates may all share one region; the best means add others.
-        if chosen is None:
-            merit = incumbent.attained(self.baseline.mean)
-            best = merit.topk(min(len(merit), 8), dim=0).indices.reshape(-1)
-            chosen = self.baseline.X[best]
+        # Those may all share one region; the best means add others.
+        if len(chosen) == 0:
+            merit = batch.incumbent.attained(self.baseline.mean)
+            chosen = self.baseline.X[merit.topk(min(len(merit), 8), dim=0).indices.reshape(-1)]
         others = chosen[integers(generator, len(chosen), n // 4)]
         X = self.problem.space.mutate(torch.cat([parents, others]), n, generator)
-        return Candidates.at(X, posterior) if len(X) else found[:0]
+        return Candidates.at(X, batch.posterior) if len(X) else found[:0]
 
-    def _ascended(
-        self, found: Candidates, posterior: MarginalPosterior, incumbent: Incumbent, steps: int
-    ) -> Candidates:
-        generator, size = self.problem.generator, self._population
-        best_f = self._best_f(incumbent)
-        # Each member starts from the best of a random subset: large for some, tiny for others.
-        seen = torch.cat(
-            [
-                incumbent.log_ei(found).topk(min(len(found), _RIVALS)).indices,
-                integers(generator, len(found), _RIVALS),
-            ]
-        )
-        rivals = found[seen]
-        gain = incumbent.log_ei_over(rivals.mean, rivals.variance, best_f[:, None])
+    def _ascended(self, found: Candidates, batch: Batch, steps: int) -> Candidates:
+        """Each member starts from the best of a random subset: large for some, tiny for others."""
+        generator, size, incumbent = self.problem.generator, self._population, batch.incumbent
+        best_f, space = self._best_f(incumbent), self.problem.space
+        leading = incumbent.log_ei(found).topk(min(len(found), tuning.STARTS)).indices
+        starts = found[torch.cat([leading, integers(generator, len(found), tuning.STARTS)])]
+        log_ei = incumbent.log_ei_over(starts.mean, starts.variance, best_f[:, None])
         share = log_uniform(generator, 0.005, 2.0, size, 1)
         share[: incumbent.p] = 1
-        gain = gain.masked_fill(uniform(generator, size, len(seen)) > share, -math.inf)
-        X = ascend(
-            rivals.X[gain.argmax(-1)], best_f, posterior, incumbent, self.problem.space, steps
-        )
-        X = self.problem.space.repair(X)
-        return Candidates.at(X, posterior) if len(X) else found[:0]
+        log_ei = log_ei.masked_fill(uniform(generator, size, len(starts)) > share, -math.inf)
+        X = ascend(starts.X[log_ei.argmax(-1)], best_f, batch.posterior, incumbent, space, steps)
+        X = space.repair(X)
+        return Candidates.at(X, batch.posterior) if len(X) else found[:0]
 
     def _best_f(self, incumbent: Incumbent) -> Tensor:
         """Corners of the gaps in the front, some lowered to exploit and some raised to explore."""
         generator, size, p = self.problem.generator, self._population, incumbent.p
-        scale = incumbent.scale[:p]
         best_f = incumbent.ref.expand(size, p)
         if len(incumbent.front):
             member = integers(generator, len(incumbent.front), size)
@@ -153,8 +117,7 @@ class PopulationSearch(Search):
             points = incumbent.front[member]
             best_f = incumbent.corners(points.nextafter(outwards * math.inf + points))
         side = (4 * uniform(generator, size, 1)).floor()
-        shift = log_uniform(generator, 1e-3, 1.0, size, 1) * (
-            (side == 0).double() - (side == 1).double()
-        )
+        sign = (side == 0).double() - (side == 1).double()
+        shift = log_uniform(generator, 1e-3, 1.0, size, 1) * sign
         shift[:p] = -10 if p == 1 else 0
-        return best_f + shift * scale
+        return best_f + shift * incumbent.scale[:p]

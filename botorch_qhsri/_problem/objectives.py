@@ -1,18 +1,22 @@
 """What the outputs mean: objectives, their directions, and constraints on the rest."""
 
-import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 from botorch.acquisition.objective import PosteriorTransform, ScalarizedPosteriorTransform
 from torch import Tensor
 
-from botorch_qhsri._checks import as_count, as_finite, as_flag, as_index, as_number, show
+from botorch_qhsri._checks import as_count, as_finite, as_flag, show
+from botorch_qhsri._problem.outcomes import (
+    OutcomeConstraints,
+    is_feasible,
+    read_limits,
+    read_ref_point,
+    stack_limits,
+)
 
-OutcomeConstraints = Mapping[int, tuple[float | None, float | None]]
 
-
-class Goal:
+class Objectives:
     """Translates between the user's outputs and the generators, which only maximise.
 
     Attributes:
@@ -33,17 +37,13 @@ class Goal:
         ref_point: Tensor | Sequence[float] | None,
     ) -> None:
         self.num_objectives = as_count("num_objectives", num_objectives)
-        if not isinstance(outcome_constraints, Mapping | None):
-            raise TypeError(
-                "outcome_constraints must be {output index: (lower, upper)}, got "
-                f"{show(outcome_constraints)}."
-            )
-        self.num_outputs = self.num_objectives + len(outcome_constraints or {})
+        constrained = len(outcome_constraints) if isinstance(outcome_constraints, Mapping) else 0
+        self.num_outputs = self.num_objectives + constrained
         self._transform = posterior_transform
         self._weights = self._read_weights(like)
-        self.limits = _read_limits(outcome_constraints or {}, self.num_outputs)
+        self.limits = read_limits(outcome_constraints, self.num_outputs)
         self._columns = [i for i in range(self.num_outputs) if i not in self.limits]
-        count = self.objectives(like.new_ones(2, self.num_outputs)).shape[1]
+        count = self.values(like.new_ones(2, self.num_outputs)).shape[1]
         self.maximize = _read_directions(maximize, count)
         self._directions = like.new_tensor([1 if up else -1 for up in self.maximize])
 
@@ -62,16 +62,10 @@ class Goal:
                 f"maximize={maximize!r} cannot be combined with a posterior_transform of type "
                 f"{type(posterior_transform).__name__}. Put the sign into the transform."
             )
-        if ref_point is not None:
-            point = as_finite("ref_point", ref_point, like).to(like)
-            if count == 1 or point.shape != (count,):
-                raise ValueError(
-                    "ref_point takes one value for each of several objectives, but there "
-                    f"{'is 1' if count == 1 else f'are {count}'} and ref_point={show(point)}."
-                )
+        if (point := read_ref_point(ref_point, count, like)) is not None:
             self.keywords["ref_point"] = point * self._directions
 
-    def objectives(self, Y: Tensor) -> Tensor:
+    def values(self, Y: Tensor) -> Tensor:
         """The objectives (`n x k`) of outputs `Y` (`n x m`), in the user's directions."""
         if self._transform is None:
             return Y[:, self._columns]
@@ -82,20 +76,15 @@ class Goal:
 
     def gains(self, Y: Tensor) -> Tensor:
         """The objectives (`n x k`), each with the sign that makes larger better."""
-        return self.objectives(Y) * self._directions
+        return self.values(Y) * self._directions
 
     def feasible(self, Y: Tensor) -> Tensor:
         """Mask of the rows of `Y` (`n x m`) that are finite and meet the outcome constraints."""
-        mask = Y.isfinite().all(-1)
-        for column, (lower, upper) in self.limits.items():
-            if lower is not None:
-                mask &= Y[:, column] >= lower
-            if upper is not None:
-                mask &= Y[:, column] <= upper
-        return mask
+        inside = is_feasible(Y[:, list(self.limits)], stack_limits(self.limits, Y))
+        return inside & Y.isfinite().all(-1)
 
     def describe(self) -> dict[str, Any]:
-        """The goal as a journal's header holds it."""
+        """The objectives as a journal's header holds it."""
         transform: Any = None if self._transform is None else type(self._transform).__name__
         if self._weights is not None:
             transform = {"weights": self._weights.tolist(), "offset": self._offset}
@@ -134,23 +123,3 @@ def _read_directions(maximize: Any, count: int) -> tuple[bool, ...]:
             f"maximize={show(maximize)}."
         )
     return tuple(as_flag("maximize", flag) for flag in maximize)
-
-
-def _read_limits(
-    given: OutcomeConstraints, count: int
-) -> dict[int, tuple[float | None, float | None]]:
-    limits = {}
-    for key, pair in given.items():
-        name = f"outcome_constraints[{key}]"
-        if not hasattr(pair, "__len__") or len(pair) != 2:
-            raise TypeError(f"{name} must be (lower, upper), got {show(pair)}.")
-        lower, upper = (
-            None if end is None or end == open_end else as_number(name, end)
-            for end, open_end in zip(pair, (-math.inf, math.inf), strict=True)
-        )
-        if lower is not None and upper is not None and lower >= upper:
-            raise ValueError(f"{name}={show(pair)} needs lower < upper.")
-        limits[as_index("outcome_constraints", key, count)] = (lower, upper)
-    if len(limits) < len(given):
-        raise ValueError(f"outcome_constraints={show(given)} names one output twice.")
-    return limits

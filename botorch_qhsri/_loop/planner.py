@@ -1,0 +1,131 @@
+"""From a campaign's data to its model, and from the model to a plan."""
+
+import threading
+from collections.abc import Hashable, Mapping
+from dataclasses import replace
+
+import numpy as np
+import torch
+from botorch.models.model import Model
+from torch import Tensor
+
+from botorch_qhsri._loop.initial import InitialPlan
+from botorch_qhsri._loop.plans import Plan, PortfolioPlan
+from botorch_qhsri._loop.proposal import propose
+from botorch_qhsri._loop.settings import Settings
+from botorch_qhsri._loop.state import Snapshot
+from botorch_qhsri._loop.surrogate import Surrogate, Table
+from botorch_qhsri._posterior import marginal_moments
+from botorch_qhsri._problem.domain import Domain
+from botorch_qhsri._problem.objectives import Objectives
+from botorch_qhsri._problem.observed import RunCounts
+
+_INITIAL, _FIT, _PORTFOLIO, _EVALUATION = range(4)  # independent random streams
+
+
+class Planner:
+    """Does the slow work. Its methods may be called from several threads, and take turns.
+
+    Every seed is a function of the campaign's seed and of how far the campaign has come, so
+    a resumed campaign goes on to new random numbers without storing a generator's state.
+    """
+
+    def __init__(
+        self, domain: Domain, objectives: Objectives, settings: Settings, seed: int
+    ) -> None:
+        self.domain, self.objectives, self.settings, self.seed = domain, objectives, settings, seed
+        self.plan: Plan | None = None
+        self._initial: InitialPlan | None = None
+        self._fitted: tuple[int, Surrogate] | None = None
+        self._warm_starts: Mapping[Hashable, Model] = {}
+        self._lock = threading.RLock()
+
+    def replan(self, state: Snapshot, count: int) -> bool:
+        """Make `plan` current for `state`, with about `count` evaluations queued.
+
+        False means that nothing is left to propose.
+        """
+        with self._lock, torch.inference_mode(False):
+            plan = self.plan
+            if plan is None or plan.revision != state.revision:
+                plan = self._new_plan(state)
+            more = len(plan) >= count or plan.extend(count - len(plan))
+            plan.handed_out = 0
+            self.plan = plan
+            return more or bool(plan)
+
+    def forget(self) -> None:
+        """Drop the plans, after designs were taken from them and not used."""
+        self.plan = self._initial = None
+
+    def predict(self, state: Snapshot, X: Tensor) -> tuple[Tensor, Tensor]:
+        """The latent mean and variance (each `n x m`) at `X`, with the user's signs."""
+        with self._lock, torch.inference_mode(False):
+            mean, variance = marginal_moments(self._surrogate(state).model, X)
+        return mean * self.objectives.signs, variance
+
+    def evaluation_seeds(self, position: tuple[int, int], count: int) -> list[int]:
+        """32-bit seeds for `count` evaluations that start at this point of the campaign."""
+        return self._seeds(_EVALUATION, position, count)
+
+    def _seeds(self, stream: int, position: tuple[int, ...], count: int = 1) -> list[int]:
+        sequence = np.random.SeedSequence(self.seed, spawn_key=(stream, *position))
+        return sequence.generate_state(count).tolist()
+
+    def _new_plan(self, state: Snapshot) -> Plan:
+        domain = self.domain
+        if self._initial is None:
+            (seed,) = self._seeds(_INITIAL, ())
+            self._initial = InitialPlan(domain, seed, self.settings.initial_replicates)
+        good, bad = (self._run_counts(X) for X in (state.X, state.failed))
+        self._initial.told = good.X
+        if not self._is_ready(good, bad, self._initial):
+            self._initial.revision = state.revision
+            return self._initial
+        # Out are the designs that have only ever failed, or that have had all their replicates.
+        spent = [domain.avoid, bad.X[good.at(bad.X) == 0]]
+        if domain.replication.most is not None:
+            spent.append(good.X[good.counts + bad.at(good.X) >= domain.caps(good.X)])
+        choices, caps = domain.choices, domain.replication.most
+        if choices is not None:
+            choices = choices[domain.in_space]
+            caps = caps[domain.in_space] if isinstance(caps, Tensor) else caps
+        request = replace(
+            domain.request,
+            **self.objectives.keywords,
+            max_replicates=caps,
+            X_pending=domain.tensor(state.pending),
+            X_avoid=torch.cat(spent),
+            seed=self._seeds(_PORTFOLIO, state.position)[0],
+        )
+        surrogate = self._surrogate(state)
+        cursor = propose(surrogate, domain.bounds, choices, request, domain.tensor(state.failed))
+        self._warm_starts = surrogate.warm_starts
+        return PortfolioPlan(domain, state.revision, cursor)
+
+    def _run_counts(self, X: np.ndarray) -> RunCounts:
+        return RunCounts.of(self.domain.tensor(X).double(), self.domain.space.tolerance)
+
+    def _is_ready(self, good: RunCounts, bad: RunCounts, initial: InitialPlan) -> bool:
+        """Is there enough data for a model? Failed designs may make up half of it."""
+        succeeded, wanted = len(good.X), self.settings.num_initial
+        if succeeded == 0 or succeeded >= wanted:
+            return succeeded > 0
+        tried, needed = succeeded + int((good.at(bad.X) == 0).sum()), initial.size(wanted)
+        return tried >= needed and (2 * succeeded >= needed or needed < wanted)
+
+    def _surrogate(self, state: Snapshot) -> Surrogate:
+        if self._fitted is None or self._fitted[0] != state.revision:
+            domain = self.domain
+            table = Table(domain.tensor(state.X), domain.tensor(state.Y) * self.objectives.signs)
+            surrogate = Surrogate(
+                {"outputs": table},
+                domain.bounds,
+                noisy=self.settings.noisy,
+                seed=self._seeds(_FIT, (len(state.X),))[0],
+                kernel=self.settings.kernel,
+                cat_dims=tuple(domain.request.cat_dims or ()),
+                warm_starts=self._warm_starts,
+            )
+            self._fitted = state.revision, surrogate
+        return self._fitted[1]

@@ -1,0 +1,36 @@
+"""Settings that steer a campaign without changing its problem."""
+
+from dataclasses import dataclass
+
+from botorch_qhsri import _tuning as tuning
+from botorch_qhsri._checks import as_count, show
+from botorch_qhsri._models._kernel import KERNELS
+from botorch_qhsri._problem.domain import Domain
+
+_KERNELS = ("auto", *KERNELS)
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The arguments of `Optimizer` of these names, checked and with their defaults filled in."""
+
+    noisy: bool
+    num_initial: int
+    initial_replicates: int
+    kernel: str
+
+
+def read_settings(
+    domain: Domain, noisy: bool, num_initial: int | None, replicates: int | None, kernel: str
+) -> Settings:
+    """Check the settings now: the first model may be hours of simulation away."""
+    d, replication = domain.d, domain.replication
+    if num_initial is None:
+        num_initial = min(tuning.DESIGNS_PER_VARIABLE * d, max(tuning.MOST_INITIAL_DESIGNS, d + 1))
+    if replicates is None:
+        replicates = max(tuning.INITIAL_REPLICATES, replication.least) if replication.allowed else 1
+    if (replicates := as_count("initial_replicates", replicates)) > 1 and not replication.allowed:
+        raise ValueError(f"initial_replicates={replicates} needs noisy=True or replicate=True.")
+    if kernel not in _KERNELS:
+        raise ValueError(f"kernel must be one of {_KERNELS}, got kernel={show(kernel)}.")
+    return Settings(noisy, as_count("num_initial", num_initial), replicates, kernel)

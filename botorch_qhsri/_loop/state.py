@@ -1,0 +1,28 @@
+"""What the loop knows of a campaign."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+Design = tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """A copy of the state, for a planner in another thread.
+
+    Attributes:
+        X: `n x d` designs of the successful evaluations.
+        Y: `n x m` their outputs.
+        failed: `f x d` designs of the failures that the design may be to blame for.
+        pending: `p x d` running designs, repeats included.
+        revision: changes whenever a portfolio built on this state goes out of date.
+        position: evaluations asked for and finished so far; it names the random streams.
+    """
+
+    X: np.ndarray
+    Y: np.ndarray
+    failed: np.ndarray
+    pending: np.ndarray
+    revision: int
+    position: tuple[int, int]

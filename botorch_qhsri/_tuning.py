@@ -1,0 +1,55 @@
+"""The constants that tune the algorithm, each with its reason. Distances are in the unit cube.
+
+They are read as `tuning.NAME` when used, so that `benchmarks.ablation` can vary them.
+"""
+
+# The search
+POPULATION, GENERATIONS = 32, 16  # ascents at once and their steps: more gave the same optima
+NSGA2_POPULATION, NSGA2_GENERATIONS = 500, 50  # the paper's population, run until it settles
+REFRESH_STEPS = 4  # a later round starts near its optima, so a short ascent does
+OFFSPRING = 256  # perturbations at a time: about the cost of the ascents on the fast path
+STARTS = 128  # best candidates that an ascent may start from, and as many others, for diversity
+SURPLUS = 3  # candidates for each design after the rounds: with two, the last ones are poor
+FIRST_MOVE, LONGEST_MOVE = 0.03, 0.3  # of an ascent: well within, and about, a lengthscale
+
+# The portfolio
+MIN_PROBABILITY = 1 / 3  # of improving, for an asset: the method's authors use this
+MIN_PROBABILITY_REPLICATING = 0.1  # under noise a higher threshold lets the search only creep
+MAX_ASSETS = 512  # a longer front is thinned: the dense solve is cubic, and few assets get weight
+MAX_IMPROVERS = 128  # assets on hypervolume improvement, with two objectives
+MAX_IMPROVERS_BEYOND_TWO = 400  # the boxes that pick them then overstate what many of them add
+BETA = 0.5  # deviations by which an asset is taken to beat its mean, with several objectives
+EXPLORATORY_BETA = 2.5  # in one round, or a confident model never finds the ends of a front
+REF_MARGIN = 0.2  # of the front's range, behind it, for an inferred reference point: the paper's
+
+# Distinct designs
+ROUNDS_FOR_ONE = (8, 92, 150, 262)  # about the first portfolio's support, then up to 100, 250, 512
+ROUNDS_FOR_SEVERAL = (3, 4, 7, 11, 25, 50, 100, 150, 162)  # shorter, as each design moves the front
+EXPLORATORY_ROUND = 1  # the second round, so that even a small batch has one
+SHORTLIST_REACH = 600  # candidates that a round picks from: those with less EI were not picked
+LEAST_KEPT = 0.3  # of its EI, for an asset to keep its place: with less it repeats an earlier one
+MAX_CONDITIONED = 1024  # pending designs that lower the variance: the cost is cubic in them
+SPACING = 0.3  # of its distance to the evaluated designs, between a new design and the others
+LEAST_SPACING = 1e-3
+
+# Replicates
+SNAP_DISTANCE, SNAP_RUNS = 0.01, 100  # a candidate this near a design with fewer runs becomes it
+MERGE_DISTANCE = 0.05  # members of a batch this near become one; the authors use all three values
+MERGE_RUNS = 20  # beyond this many runs the distance shrinks like the standard error
+# Each further portfolio of a mixture: the runs that it assumes of the one before, and whether it
+# explores. One portfolio alone would put a batch of any size on a handful of designs.
+MIXTURE_FOR_ONE = ((25, False), (100, False))
+MIXTURE_FOR_SEVERAL = ((25, True), (25, False), (100, True), (100, False))
+
+# The initial design
+DESIGNS_PER_VARIABLE = INITIAL_REPLICATES = 5  # the paper's
+MOST_INITIAL_DESIGNS = 50  # enough for a first model, which then does better than Sobol points
+
+# Failing regions
+FAILURE_EVIDENCE = 4.0  # log-likelihood over a constant rate, which random failures seldom reach
+STRAY_FAILURE = 0.6  # a failure where success is this share of the usual is not part of a region
+FAILURE_CAUTION = 4.0  # times closer to a success: at the halfway line half of all batches fail
+FAILURE_FAR = 0.25  # or closer by this much, which keeps unexplored corners open
+FAILURE_CLEARANCE = (
+    0.5  # times the share of evaluations lost to the region, so that loss is bounded
+)
