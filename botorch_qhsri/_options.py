@@ -20,9 +20,10 @@ class QHSRIOptions:
             hypervolume that it would add to the current front; "front" is the paper's volume in
             the space of means and deviation.
         conditioning: whether a batch is built in rounds, each of which takes account of the
-            evaluations chosen before it.
+            evaluations chosen before it. False is the paper's single portfolio, with none of the
+            other departures either: no spacing, merging or first run for the best mean.
         min_probability: the filter drops assets less likely than this to improve (to be
-            non-dominated, with several objectives), but never the most promising asset. None
+            non-dominated, with several objectives), but never all of them. None
             means 1/3, or 0.1 when replicating.
         raw_samples: space-filling points that start the search.
         population: size of the search's population. None means 32, or 500 for NSGA-II.

@@ -87,7 +87,7 @@ def test_hypervolume_and_front_follow_mixed_directions():
     for left, right in (plot_progress(own).axes, plot_progress(plain, ref_point=[0, 4]).axes):
         assert left.lines[0].get_ydata().tolist() == [0, 2, 4, 4, 4]
         assert drawn(right, "front").get_offsets().tolist() == [[1, 2], [3, 3]]
-    # Inferred: 0.4 of the results' deviation behind the front, whose worst values are (1, 3).
+    # Inferred: 0.4 of the results' deviation, behind (1, 3).
     a, b = 0.4 * torch.tensor(Y[:4]).std(0, correction=0)
     assert plot_progress(plain).axes[0].lines[0].get_ydata()[-1] == pytest.approx(
         a * (1 + b) + 2 * b

@@ -73,7 +73,17 @@ def test_the_papers_rule_on_a_pool_equals_a_direct_computation():
     assert torch.equal(portfolio.X[portfolio.on_front], choices[front])
     weights = hsri_weights(assets[front])
     torch.testing.assert_close(portfolio.weights[portfolio.on_front], weights)
-    assert shared_rows(choices[front][weights.topk(3).indices], portfolio.batch(4)) == 3
+    held = weights.argsort(descending=True)[: int((weights > 1e-9).sum())]
+    assert torch.equal(portfolio.batch(len(held)), choices[front][held])
+    assert shared_rows(portfolio.batch(int(front.sum())), choices[front]) == front.sum()
+
+    # With replicates: one more coordinate, and runs that are the weights times gamma, rounded.
+    noise = model.likelihood.noise[0] * model.outcome_transform.stdvs[0] ** 2
+    reduction = assets[:, 1:] ** 2 / (assets[:, 1:] ** 2 + noise).sqrt()
+    weights = hsri_weights(torch.cat([assets, reduction], -1)[front])
+    expected = (300 * weights).round().long()
+    X, _ = optimize_qhsri_discrete(model, choices, expected.sum(), replicate=True, options=options)
+    assert torch.equal((X[:, None] == choices[front]).all(-1).sum(0), expected)
 
 
 @pytest.mark.parametrize("m", [1, 2])

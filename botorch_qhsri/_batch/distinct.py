@@ -60,6 +60,10 @@ class DistinctBatch(Batch):
         if len(rows):
             if self._conditioning:
                 rows = self._complementary(rows, self._sizes[len(self.portfolios)])
+            else:  # the largest weights, of which those that are zero tie
+                rest = portfolio.rows[~torch.isin(portfolio.rows, rows)]
+                log_ei = self.incumbent.log_ei(self.candidates[rest])
+                rows = torch.cat([rows, rest[log_ei.argsort(descending=True)]])
             self.add(
                 self.candidates[rows[keep_min_distance(self.candidates.X[rows], self.problem)]]
             )

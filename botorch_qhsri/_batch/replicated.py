@@ -23,6 +23,7 @@ class ReplicatedBatch(Batch):
 
     replicates = True
     candidates: Candidates
+    found: Candidates
 
     def __init__(self, problem: Problem, incumbent: Incumbent) -> None:
         super().__init__(problem, incumbent)
@@ -55,7 +56,7 @@ class ReplicatedBatch(Batch):
     def mixture(self) -> Weighted:
         """The average of the rounds' portfolios, with near-copies merged."""
         first = self.portfolios[0]
-        if len(first.rows) == 0:
+        if len(first.rows) == 0 or not (self._later or self.problem.options.min_distance):
             return first
         rows, slot = torch.cat([each.rows for each in self.portfolios]).unique(return_inverse=True)
         shares = torch.cat([each.shares for each in self.portfolios]) / len(self.portfolios)

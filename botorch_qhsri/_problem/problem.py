@@ -103,7 +103,7 @@ def _enclosing_box(choices: Tensor, trained: list[Tensor], request: Request) -> 
     if request.post_processing_func is not None:
         space = Space(box, post_processing_func=request.post_processing_func)
         box = torch.stack(space.post_process(choices.double()).aminmax(dim=0))
-    given = [] if request.X_baseline is None else request.X_baseline
+    given: Any = [] if request.X_baseline is None else request.X_baseline
     baseline = as_designs("X_baseline", given, box.shape[1], choices)
     corners = torch.cat([box.double(), baseline.double(), *trained])
     return torch.stack(corners.aminmax(dim=0)).to(choices.dtype)

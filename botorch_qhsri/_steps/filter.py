@@ -27,6 +27,10 @@ def drop_unlikely(front: Front, incumbent: Incumbent, problem: Problem) -> Front
     if threshold is None:
         replicating = problem.replicate
         threshold = tuning.MIN_PROBABILITY_REPLICATING if replicating else tuning.MIN_PROBABILITY
+    if not problem.options.conditioning:  # the paper's filter, which must leave something
+        probability = log_probability(front.members, incumbent)
+        least = probability.max().minimum(probability.new_tensor(threshold).log())
+        return replace(front, rows=front.rows[probability >= least])
     rows, most = front.rows[is_likely(front.members, incumbent, threshold)], tuning.MAX_ASSETS
     if len(rows) > most:  # evenly along the first mean, both ends included
         picks = torch.arange(most, device=rows.device) * (len(rows) - 1) // (most - 1)

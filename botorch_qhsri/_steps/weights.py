@@ -57,7 +57,7 @@ def sharpe_weights(front: Front, returns: Returns, problem: Problem) -> Weighted
         shares, weights = weights * P.diagonal() / (weights @ P.diagonal()), weights / weights.sum()
     else:
         shares = weights = solve_weights(returns.gains[None], solver)[0]
-        if problem.p == 1:
+        if problem.p == 1 and problem.options.conditioning:
             lead = rows[returns.gains[:, 0].argmax()[None]]
     if not shares.isfinite().all():
         raise ValueError(

@@ -70,10 +70,11 @@ class Queue:
         avoid = [i for i, arm in enumerate(self._arms) if arm.signature in barred]
         self._expected = _count(running)
         self._barred = set(barred) if self._replicate else {*barred, *self._expected}
+        pending = adapter.to_designs(running) if running else None
         request = replace(
             request,
             **settings,
-            X_pending=adapter.to_designs(running) if running else None,
+            X_pending=pending,
             X_avoid=self._designs[avoid],
         )
         rows = {arm.signature: i for i, arm in enumerate(self._arms)}

@@ -1,5 +1,6 @@
 """Whole loops with the real `Client`, each against Ax's Sobol on the same budget."""
 
+import collections
 import math
 import statistics
 
@@ -107,7 +108,9 @@ def test_noisy_replication():
 
     client = make_client(replicate=True, initialization_budget=20)
     run(client, f, 20, 30, 30, 30)
-    assert len(client._experiment.arms_by_name) < 110  # some trials share an arm
+    trials = client._experiment.trials
+    runs = collections.Counter(trials[index].arm.name for index in range(20, 110))
+    assert max(runs.values()) >= 3 and len(runs) < 70  # many trials share an arm
     sobol = sobol_points(PLANE, 110)
     ours, theirs = ([bowl(point) for point in points] for points in (evaluated(client), sobol))
     assert np.quantile(ours, 0.2) < np.quantile(theirs, 0.2) / 2

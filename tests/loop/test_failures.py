@@ -38,5 +38,5 @@ def test_a_region_that_always_fails_stops_being_proposed(noisy, fails):
     opt.run(
         lambda x: None if fails(x) else bowl(x) + noise * torch.randn(()), 200, 20, progress=False
     )
-    assert opt.history().failed[-120:].double().mean() <= 0.5
+    assert opt.history().failed[-120:].double().mean() < 0.35
     assert opt.best()[1] > -0.1  # the best that can be had is -0.04

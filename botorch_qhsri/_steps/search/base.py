@@ -23,8 +23,10 @@ class Search(ABC):
         self.seeds = Candidates.at(seeds, posterior)
         self.baseline = Candidates.at(evaluated, posterior) if len(evaluated) else self.seeds
         scale = posterior.prior_variance((self.baseline + self.seeds).variance).sqrt()
-        mean = self.baseline.mean
-        self.incumbent = Incumbent.from_means(mean, problem.ref_point, problem.limits, scale)
+        mean, ref = self.baseline.mean, problem.ref_point
+        if ref is None and problem.options.returns == "front":  # the paper's filter has none
+            ref = (mean.amin(0) - 10 * scale)[: problem.p]
+        self.incumbent = Incumbent.from_means(mean, ref, problem.limits, scale)
 
     def find(self, batch: Batch) -> Candidates:
         """Candidates on and behind the front of the mean and deviation that `batch` has left."""

@@ -17,7 +17,6 @@ class Nsga2Search(PopulationSearch):
 
     def first(self, batch: Batch) -> Candidates:
         found = self._starts(batch)
-        found = found + self._offspring(found, batch, 256)
         size = self.problem.options.population or tuning.NSGA2_POPULATION
         rank = pareto_rank(front_coordinates(found, batch.incumbent), enough=size)
         X = self._evolve(found[rank.argsort(stable=True)[:size]], size, batch)
