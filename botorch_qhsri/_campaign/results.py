@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from botorch_qhsri._campaign.evaluation import as_numbers, judged
+from botorch_qhsri._campaign.leaders import Leaders, Standings
 from botorch_qhsri._campaign.ledger import Ledger, Outcome
-from botorch_qhsri._checks import as_count, show
-from botorch_qhsri._core.dominance import pareto_rank
+from botorch_qhsri._checks import as_count, as_number, show
 from botorch_qhsri._errors import NoResultError
 from botorch_qhsri._loop.planner import Planner
 from botorch_qhsri._problem.domain import Domain
@@ -111,7 +111,8 @@ class Results:
         """The best evaluated design, or with several objectives the Pareto set.
 
         With `noisy=True` the values are the model's estimates, which also decide what is
-        feasible: the luckiest observation would flatter its design.
+        feasible: the luckiest observation would flatter its design. An output whose repeated
+        runs all agree is taken as it was observed. `leaders` says how sure the answer is.
 
         Args:
             top: how many designs to give, or with several objectives how many successive fronts.
@@ -122,36 +123,40 @@ class Results:
         Raises:
             ValueError: if no evaluation so far is feasible.
         """
+        top, standings = as_count("top", top), self._standings()
+        rows, _ = standings.best(top)
+        return standings.X[rows], standings.Y[rows]
+
+    def leaders(self, top: int = 1, level: float = 0.9) -> Leaders:
+        """The designs of `best(top)`, with intervals and the chance that each deserves its place.
+
+        Without noise the intervals have no width.
+
+        Args:
+            top: as in `best`.
+            level: the chance that an interval holds the design's true mean.
+
+        Example:
+            >>> from botorch_qhsri import Optimizer
+            >>> opt = Optimizer([[0.0], [1.0]], noisy=True, seed=0)
+            >>> opt.tell([0.1, 0.5, 0.9] * 3, [1.0, 5.1, 5.0, 1.2, 4.8, 5.2, 0.8, 5.2, 4.8])
+            >>> leaders = opt.leaders(top=2)
+            >>> leaders.X.shape, leaders.runs.tolist(), leaders.tied
+            (torch.Size([2, 1]), [3, 3], True)
+        """
         top = as_count("top", top)
+        if not 0 < (chance := as_number("level", level)) < 1:
+            raise ValueError(f"level must lie between 0 and 1, got level={show(level)}.")
+        return self._standings().leaders(top, chance)
+
+    def _standings(self) -> Standings:
         self._check_has_data()
         if self._missing_transform is not None:
             raise NoResultError(
                 f"The objective comes from a {self._missing_transform}, which a journal cannot "
                 "hold. Open the journal with Optimizer and that posterior_transform."
             )
-        domain, objectives, state = (
-            self._planner.domain,
-            self._planner.objectives,
-            self._ledger.snapshot(),
-        )
-        designs, group, runs = np.unique(state.X, axis=0, return_inverse=True, return_counts=True)
-        X = domain.tensor(designs)
-        if self.noisy:
-            Y, _ = self._planner.predict(state, X)
-        else:
-            means = np.zeros((len(designs), objectives.num_outputs))
-            np.add.at(means, group.ravel(), state.Y)
-            Y = domain.tensor(means / runs[:, None])
-        allowed = objectives.feasible(Y) & domain.space.contains(X)
-        if not allowed.any():
-            raise NoResultError(
-                f"None of the {len(X)} evaluated designs meets the bounds and constraints."
-            )
-        X, Y = X[allowed], Y[allowed]
-        gains = objectives.gains(Y)
-        order = gains[:, 0].argsort(descending=True, stable=True)
-        chosen = order[:top] if gains.shape[1] == 1 else order[pareto_rank(gains)[order] < top]
-        return X[chosen], Y[chosen]
+        return Standings(self._planner, self._ledger.snapshot())
 
     def _column(self, name: str, failed: bool) -> Tensor:
         rows = self._ledger.rows

@@ -16,6 +16,7 @@ from botorch_qhsri._loop.settings import Settings
 from botorch_qhsri._loop.state import Snapshot
 from botorch_qhsri._loop.surrogate import Surrogate, Table
 from botorch_qhsri._posterior import marginal_moments
+from botorch_qhsri._posterior.correlation import output_correlations
 from botorch_qhsri._problem.domain import Domain
 from botorch_qhsri._problem.objectives import Objectives
 from botorch_qhsri._problem.observed import RunCounts
@@ -63,6 +64,11 @@ class Planner:
         with self._lock, torch.inference_mode(False):
             mean, variance = marginal_moments(self._surrogate(state).model, X)
         return mean * self.objectives.signs, variance
+
+    def correlation(self, state: Snapshot, X: Tensor) -> Tensor:
+        """The correlations (`m x n x n`, float64) of the errors of `predict` at a few designs."""
+        with self._lock, torch.inference_mode(False):
+            return output_correlations(self._surrogate(state).model, X)
 
     def evaluation_seeds(self, position: tuple[int, int], count: int) -> list[int]:
         """32-bit seeds for `count` evaluations that start at this point of the campaign."""

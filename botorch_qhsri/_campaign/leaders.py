@@ -1,0 +1,169 @@
+"""The best evaluated designs, and how sure the model is of them."""
+
+from dataclasses import dataclass
+from statistics import NormalDist
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_qhsri._core.dominance import pareto_rank
+from botorch_qhsri._core.random import make_generator, normal
+from botorch_qhsri._errors import NoResultError
+from botorch_qhsri._loop.planner import Planner
+from botorch_qhsri._loop.state import Snapshot
+
+_DRAWS = 2048  # joint ones: a probability then has a standard error of 0.011 at most
+_MARGINAL_DRAWS = 32  # for the deviations of the objectives, which only screen designs
+_BLOCK, _RIVALS = 128, 256  # designs in one joint draw: leaders, and those likeliest to beat them
+_AGREEING_RUNS = 8  # an output is exact if it has this many repeats, and none has differed
+_NEGLIGIBLE_TRADE = 1e-3  # giving up less than this for a gain of one is no trade-off
+
+
+@dataclass(frozen=True)
+class Leaders:
+    """The `k` designs of `Optimizer.best`, and how far to trust them.
+
+    Attributes:
+        X: `k x d` designs.
+        Y: `k x m` estimates of their mean outputs.
+        lower, upper: `k x m` ends of the intervals for those means, not for single runs.
+        probability: `k` chances of being feasible and the best of the evaluated designs or, with
+            several objectives, on their front.
+        runs: `k` counts of successful runs.
+        tied: whether the data leave the winner open: the best design, or a design on the front,
+            has a `probability` below the intervals' level.
+    """
+
+    X: Tensor
+    Y: Tensor
+    lower: Tensor
+    upper: Tensor
+    probability: Tensor
+    runs: Tensor
+    tied: bool
+
+
+class Standings:
+    """The `n` evaluated designs within the search space, with estimates of their outputs.
+
+    Attributes:
+        X, Y, deviation, runs: `n x d` designs, `n x m` estimates and their errors, `n` counts.
+    """
+
+    def __init__(self, planner: Planner, state: Snapshot) -> None:
+        self._planner, self._state, self._objectives = planner, state, planner.objectives
+        domain = planner.domain
+        designs, first, group, runs = np.unique(
+            state.X, axis=0, return_index=True, return_inverse=True, return_counts=True
+        )
+        excess, total = state.Y - state.Y[first][group.ravel()], np.zeros_like(state.Y[first])
+        np.add.at(total, group.ravel(), excess)
+        X, Y = domain.tensor(designs), domain.tensor(state.Y[first] + total / runs[:, None])
+        deviation = torch.zeros_like(Y)
+        if planner.settings.noisy:
+            agree = (excess == 0).all(0) & (len(state.X) - len(designs) >= _AGREEING_RUNS)
+            is_exact = torch.from_numpy(agree).to(Y.device)
+            mean, variance = planner.predict(state, X)
+            Y, deviation = torch.where(is_exact, Y, mean), variance.sqrt() * ~is_exact
+        inside = domain.space.contains(X)
+        if not (self._objectives.feasible(Y) & inside).any():
+            raise NoResultError(
+                f"None of the {len(X)} evaluated designs meets the bounds and constraints."
+            )
+        self.X, self.Y, self.deviation = X[inside], Y[inside], deviation[inside]
+        self.runs = torch.from_numpy(runs).to(X.device)[inside]
+        self._generator = make_generator(0, X.device)
+        self._gains = self._objectives.gains(self.Y)
+        self._gain_variance, self._feasibility = self._screen()
+
+    def best(self, top: int) -> tuple[Tensor, Tensor]:
+        """The rows of the first `top` ranks, by the first objective; and the rank of each."""
+        rows = self._objectives.feasible(self.Y).nonzero()[:, 0]
+        rows = rows[self._gains[rows, 0].argsort(descending=True, stable=True)]
+        rank = torch.arange(len(rows), device=rows.device)
+        if self._gains.shape[1] > 1:
+            rank = pareto_rank(self._gains[rows])
+            if self.deviation.any():
+                front = rank == 0
+                rank[front] = self._is_clearly_dominated(rows[front]).long()
+        return rows[rank < top], rank[rank < top]
+
+    def leaders(self, top: int, level: float) -> Leaders:
+        rows, rank = self.best(top)
+        if self.deviation.any():
+            probability = torch.cat([self._probability(block) for block in rows.split(_BLOCK)])
+        elif self._gains.shape[1] > 1:
+            probability = (rank == 0).double()
+        else:
+            equal = (self._gains[:, 0] == self._gains[rows[0], 0]) & (self._feasibility > 0)
+            probability = equal[rows].double() / equal.sum()
+        Y, margin = self.Y[rows], NormalDist().inv_cdf((1 + level) / 2) * self.deviation[rows]
+        tied = bool((probability[rank == 0] < level).any())
+        return Leaders(
+            self.X[rows], Y, Y - margin, Y + margin, probability.to(Y), self.runs[rows], tied
+        )
+
+    def _screen(self) -> tuple[Tensor, Tensor]:
+        """Rough variances (`n x p`) of the objectives, and chances (`n`) of feasibility."""
+        if not self.deviation.any():
+            return torch.zeros_like(self._gains), self._objectives.feasible(self.Y).double()
+        errors = normal(self._generator, _MARGINAL_DRAWS, 1, self.Y.shape[1]).to(self.Y)
+        errors = (errors - errors.mean(0)) / errors.std(0)
+        gains, feasible = self._judge(self.Y + self.deviation * errors)
+        return gains.var(0), feasible.double().mean(0)
+
+    def _judge(self, draws: Tensor) -> tuple[Tensor, Tensor]:
+        """The objectives (`s x n x p`) and the feasibility (`s x n`) of `s x n x m` outputs."""
+        rows, shape = draws.flatten(0, 1), draws.shape[:2]
+        gains, feasible = self._objectives.gains(rows), self._objectives.feasible(rows)
+        return gains.unflatten(0, shape), feasible.view(shape)
+
+    def _is_clearly_dominated(self, front: Tensor) -> Tensor:
+        """Mask of the rows of `front` that owe their place to a minute error of the model.
+
+        Another design is far better in one objective, and in the rest behind by next to nothing
+        and by less than the model can tell.
+        """
+        gains, variance = self._gains[front], self._gain_variance[front]
+        spread = self._gains.std(0, correction=0).clamp_min(torch.finfo(gains.dtype).tiny)
+        masks = []
+        for own, own_variance in zip(gains.split(_BLOCK), variance.split(_BLOCK), strict=True):
+            lead = own[:, None] - gains
+            is_unsure = (lead <= 3 * (own_variance[:, None] + variance).sqrt()).all(-1)
+            ahead, behind = ((side.clamp_min(0) / spread).sum(-1) for side in (lead, -lead))
+            masks.append((is_unsure & (ahead < _NEGLIGIBLE_TRADE * behind)).any(-1))
+        return torch.cat(masks)
+
+    def _probability(self, rows: Tensor) -> Tensor:
+        """The share of joint draws in which each of `rows` is feasible and not dominated."""
+        listed = torch.cat([rows, self._rivals(rows)])
+        correlation = self._planner.correlation(self._state, self.X[listed])
+        values, vectors = torch.linalg.eigh(correlation)
+        root = vectors * values.clamp_min(0).sqrt()[:, None]
+        errors = (root @ normal(self._generator, len(root), len(listed), _DRAWS)).permute(2, 1, 0)
+        gains, feasible = self._judge(self.Y[listed] + self.deviation[listed] * errors.to(self.Y))
+        gains = gains.masked_fill(~feasible[..., None], -torch.inf)
+        k = len(rows)
+        if gains.shape[-1] == 1:  # equal designs share a win
+            wins = (gains[..., 0] == gains.amax(1)) & feasible
+            return (wins[:, :k].double() / wins.sum(1, keepdim=True).clamp_min(1)).mean(0)
+        beaten = [
+            ((part[:, None] >= own).all(-1) & (part[:, None] > own).any(-1)).any(-1)
+            for part in gains.split(64)
+            for own in [part[:, :k, None]]
+        ]
+        return (feasible[:, :k] & ~torch.cat(beaten)).double().mean(0)
+
+    def _rivals(self, rows: Tensor) -> Tensor:
+        """Other rows: for each of `rows` in turn, the next likeliest to dominate it."""
+        variance = self._gain_variance[rows, None] + self._gain_variance
+        lead = (self._gains - self._gains[rows, None]).double()
+        z = torch.where(lead == 0, 0.0, lead / variance.sqrt()).clamp(-1e3, 1e3)
+        score = torch.special.log_ndtr(z).sum(-1) + self._feasibility.clamp_min(1e-3).log()
+        count = min(_RIVALS, len(self.X) - len(rows))
+        likeliest = score.index_fill(1, rows, -torch.inf).topk(count).indices
+        turn = torch.arange(count, device=rows.device).expand_as(likeliest)
+        earliest = rows.new_full((len(self.X),), count)
+        earliest.scatter_reduce_(0, likeliest.flatten(), turn.flatten(), "amin")
+        return earliest.topk(count, largest=False).indices
