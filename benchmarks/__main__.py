@@ -9,7 +9,7 @@ import torch
 from benchmarks import report
 from benchmarks.limits import Limits
 from benchmarks.loop import Setup
-from benchmarks.methods import METHODS
+from benchmarks.methods import METHODS, RELEASED
 from benchmarks.problems import PROBLEMS, Data
 from benchmarks.runner import run_suite
 from benchmarks.suites import SUITES, Suite, grid
@@ -18,7 +18,8 @@ from benchmarks.tables import CLOCKS
 
 _OUT = Path("build/benchmarks")
 _CUSTOM = {"seeds": 3, "q": 25, "batches": 8}
-_LOOP_ONLY = ("problems", "methods", *_CUSTOM, "timeout", "memory", "citycovid", "mnist")
+_DATA = ("citycovid", "mnist", "barrel")
+_LOOP_ONLY = ("problems", "methods", *_CUSTOM, "first_seed", "timeout", "memory", *_DATA)
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -38,15 +39,18 @@ def _run(options: argparse.Namespace) -> None:
     else:
         _refuse(options, ("small",))
         limits = Limits(options.timeout or Limits.seconds, options.memory or Limits.gigabytes)
-        data = Data(options.citycovid, options.mnist, options.device)
-        run_suite(_cases(options), folder, Setup(options.device, options.dtype, limits, data))
+        data = Data(options.citycovid, options.mnist, options.device, options.barrel)
+        setup = Setup(options.device, options.dtype, limits, data)
+        run_suite(_cases(options), folder, setup, options.first_seed)
     print(f"Results are in {folder}. Next: python -m benchmarks report --results {options.out}")
 
 
 def _refuse(options: argparse.Namespace, names: tuple[str, ...]) -> None:
     for name in names:
         if getattr(options, name):
-            raise ValueError(f"--{name} does not apply to the suite {options.suite!r}.")
+            raise ValueError(
+                f"--{name.replace('_', '-')} does not apply to the suite {options.suite!r}."
+            )
 
 
 def _cases(options: argparse.Namespace) -> Suite:
@@ -65,16 +69,16 @@ def _cases(options: argparse.Namespace) -> Suite:
                 f"{', '.join(sorted(absent))}; 'custom' takes any."
             )
         suite = {c: n for c, n in suite.items() if not wanted or getattr(c, field) in wanted}
+    if not options.methods:  # these need another checkout, so they run only when named
+        suite = {case: n for case, n in suite.items() if case.method not in RELEASED}
     sizes = {name: getattr(options, name) for name in ("q", "batches") if getattr(options, name)}
     return {replace(case, **sizes): options.seeds or seeds for case, seeds in suite.items()}
 
 
 def _report(options: argparse.Namespace) -> None:
     made = report.make_tables(options.results, options.clock)
-    for page in options.page or []:
-        if not page.is_file():
-            raise ValueError(f"--page must be a Markdown file, got {page}.")
-        page.write_text(report.fill_page(page.read_text("utf-8"), made), "utf-8")
+    if options.page:
+        report.fill_pages(options.page, options.results, options.clock)
     for name, table in made.items():
         print(f"## {name}\n\n{table}\n")
     for path in report.draw_figures(
@@ -86,6 +90,12 @@ def _report(options: argparse.Namespace) -> None:
 def _count(text: str) -> int:
     if not text.isdecimal() or int(text) < 1:
         raise argparse.ArgumentTypeError(f"must be a whole number of at least 1, got {text!r}")
+    return int(text)
+
+
+def _seed(text: str) -> int:
+    if not text.isdecimal():
+        raise argparse.ArgumentTypeError(f"must be a whole number of at least 0, got {text!r}")
     return int(text)
 
 
@@ -114,6 +124,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--problems", nargs="+", choices=PROBLEMS, metavar="NAME", help="only: %(choices)s")
     add("--methods", nargs="+", choices=METHODS, metavar="NAME", help="only: %(choices)s")
     add("--seeds", type=_count, help=f"how many (default: the suite's; custom: {_CUSTOM['seeds']})")
+    add("--first-seed", type=_seed, default=0, help="default 0; BBOB runs instance seed + 1")
     add("--q", type=_count, help=f"batch size (custom: {_CUSTOM['q']})")
     add("--batches", type=_count, help=f"batches in a run (custom: {_CUSTOM['batches']})")
     add("--device", type=_device, default="cpu", help="cpu (default), cuda or cuda:N")
@@ -122,6 +133,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--memory", type=_amount, help=f"resident GB (default {Limits.gigabytes:g})")
     add("--citycovid", type=Path, metavar="FOLDER", help="the public CityCOVID runs")
     add("--mnist", type=Path, metavar="FOLDER", help="MNIST's IDX files (default: 5,000 digits)")
+    add("--barrel", type=Path, metavar="CSV", help="the public crossed-barrel tests")
     add("--small", action="store_true", help="gpu suite: tiny sizes, to check that it runs")
     add("--out", type=Path, default=_OUT, help="folder for results (default %(default)s)")
 

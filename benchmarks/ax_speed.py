@@ -1,6 +1,6 @@
 """Time `Client.get_next_trials` with qHSRI and with Ax's default strategy.
 
-    python -m benchmarks.ax_speed [--small]
+    python -m benchmarks.ax_speed [--small] [--out benchmarks/results]
 
 Each timed call is the first after the initial trials of Hartmann6, so it includes the fit.
 Ax's default runs once, in a process of its own that is stopped at the time-out.
@@ -9,10 +9,10 @@ Ax's default runs once, in a process of its own that is stopped at the time-out.
 import argparse
 import logging
 import multiprocessing
-import platform
 import statistics
 import time
 from importlib.metadata import version
+from pathlib import Path
 
 import torch
 from ax.api.client import Client
@@ -20,6 +20,7 @@ from ax.api.configs import RangeParameterConfig
 from botorch.test_functions import Hartmann
 from torch.quasirandom import SobolEngine
 
+from benchmarks import ax_tables, results
 from botorch_qhsri.ax import qhsri_strategy
 
 NAMES = [f"x{i}" for i in range(6)]
@@ -75,12 +76,13 @@ def time_default(observations: int, trials: int, timeout: float) -> tuple[float,
         worker.join()
 
 
-def main() -> None:
+def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--small", action="store_true", help="3 and 30 trials, one repeat")
     parser.add_argument("--observations", type=int, default=50, help="finished trials")
     parser.add_argument("--timeout", type=float, default=300, help="seconds for Ax's default")
-    args = parser.parse_args()
+    parser.add_argument("--out", type=Path, default=Path("build/benchmarks"), help="for results")
+    args = parser.parse_args(arguments)
     few, many, repeats = (3, 30, 1) if args.small else (50, 500, 5)
 
     time_request(prepare("qhsri", args.observations, seed=repeats), few)  # warm-up
@@ -92,22 +94,16 @@ def main() -> None:
         ours[trials] = [statistics.median(column) for column in zip(*times, strict=True)]
     default = time_default(args.observations, few, args.timeout)
 
-    print(
-        f"Hartmann6, {args.observations} finished trials, fit included, one thread, trial logging "
-        f"off. qHSRI: median of {repeats} seeds. Ax's default: one run, time-out "
-        f"{args.timeout:g} s. Both after a warm-up call. ax-platform {version('ax-platform')}, "
-        f"torch {torch.__version__}, {platform.machine()}.\n"
-    )
-    print(f"| strategy | trials | wall s | CPU s | wall time over qHSRI's for {few} |")
-    print("| --- | --- | --- | --- | --- |")
-    unit = ours[few][0]
-    for trials, (wall, cpu) in ours.items():
-        print(f"| qHSRI | {trials} | {wall:.2f} | {cpu:.2f} | {wall / unit:.1f} |")
-    if default is None:
-        print(f"| Ax's default | {few} | > {args.timeout:g} | | > {args.timeout / unit:.0f} |")
-    else:
-        wall, cpu = default
-        print(f"| Ax's default | {few} | {wall:.2f} | {cpu:.2f} | {wall / unit:.1f} |")
+    timings = [("qHSRI", trials, repeats, times) for trials, times in ours.items()]
+    timings.append(("Ax's default", few, 1, default or (None, None)))
+    rows = [
+        {"strategy": strategy, "trials": trials, "seeds": seeds, "wall": wall, "cpu": cpu}
+        for strategy, trials, seeds, (wall, cpu) in timings
+    ]
+    settings = {"observations": args.observations, "timeout": args.timeout}
+    record = {**settings, "ax": version("ax-platform"), "rows": rows}
+    results.write_record(args.out / ax_tables.RECORD, record)
+    print(ax_tables.make_tables(args.out)["ax-speed"])
 
 
 if __name__ == "__main__":

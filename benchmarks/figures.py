@@ -7,10 +7,21 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
+from benchmarks.bbob_summary import by_method
 from benchmarks.summary import Series, band
 
 _STYLES = {
     "qhsri": ("#0072B2", "o"),
+    "qhsri-distinct": ("#332288", "h"),
+    "qhsri-generator": ("#44AA99", "p"),
+    "qhsri-0.1": ("#000000", "x"),
+    "qhsri-generator-0.1": ("#000000", "+"),
+    "qlogei-warped": ("#882255", "d"),
+    "qaei": ("#CC79A7", "*"),
+    "top-ei": ("#CC79A7", ">"),
+    "turbo": ("#D55E00", "D"),
+    "cma": ("#009E73", "v"),
+    "tpe": ("#E69F00", "^"),
     "qhsri-paper": ("#56B4E9", "s"),
     "pf": ("#009E73", "v"),
     "qlogei": ("#D55E00", "D"),
@@ -20,17 +31,17 @@ _STYLES = {
     "thompson": ("#E69F00", "^"),
     "sobol": ("#7F7F7F", "."),
 }
+_PLAIN = ("black", "o")
 _SECONDS = {"wall": "seconds", "cpu": "CPU seconds"}
 _COLUMNS = 4
-_SMALLEST_GAP = 1e-6  # smaller gaps are drawn here: the optima are known to about six digits
 
 
-def suite_figure(groups: list[list[Series]], clock: str) -> Figure:
+def suite_figure(groups: list[list[Series]], clock: str, brief: bool = False) -> Figure:
     """A column for each problem: its gap over evaluations and over time, and more under noise."""
     groups = [[series for series in group if series.done] for group in groups]
     groups = [group for group in groups if group]
     panels = ["evaluations", "time"]
-    if any(group[0].noisy for group in groups):
+    if not brief and any(group[0].noisy for group in groups):
         panels += ["evaluated"] * any(g[0].noisy and g[0].has_optimum for g in groups) + ["unique"]
     blocks = -(-len(groups) // (_COLUMNS + 1))
     columns = -(-len(groups) // blocks)
@@ -46,6 +57,36 @@ def suite_figure(groups: list[list[Series]], clock: str) -> Figure:
                 _draw_panel(ax, group, panel, clock)
     for ax in axes.flat:
         ax.set_visible(bool(ax.lines))
+    _legend(figure)
+    return figure
+
+
+def bbob_figure(groups: list[list[Series]], clock: str) -> Figure:
+    """Geometric mean gaps over evaluations and time, on the runs that every method has."""
+    curves: dict[str, dict] = {}
+    methods = by_method(groups)
+    for label, functions in methods.items():
+        curves[label] = {
+            (name, run["seed"]): (np.log(gap), seconds)
+            for name, s in functions.items()
+            for run, gap, seconds in zip(
+                s.done, s.gap().clip(s.floor), s.elapsed(clock), strict=True
+            )
+        }
+    shared = sorted(set.intersection(*map(set, curves.values())))
+    figure = Figure(figsize=(7.5, 3.3), layout="constrained")
+    axes = figure.subplots(1, 2, sharey=True)
+    for label, runs in curves.items() if shared else ():
+        series = next(iter(methods[label].values()))
+        log_gap, seconds = np.mean([runs[key] for key in shared], axis=0)
+        colour, marker = _STYLES.get(series.case.method, _PLAIN)
+        style = {"color": colour, "marker": marker, "ms": 4, "label": label}
+        axes[0].semilogy(series.trace("evaluations")[0], np.exp(log_gap), **style)
+        axes[1].loglog(seconds[1:], np.exp(log_gap[1:]), **style)
+    axes[0].set(xlabel="evaluations", ylabel=f"geometric mean gap of {len(shared)} runs")
+    axes[1].set(xlabel=f"{_SECONDS[clock]} to fit and select")
+    for ax in axes:
+        _tidy(ax)
     _legend(figure)
     return figure
 
@@ -101,7 +142,7 @@ def _curves(series: Series, panel: str) -> np.ndarray:
         return series.trace("unique")
     if not series.has_optimum:
         return series.trace("predicted")
-    return series.gap("evaluated" if panel == "evaluated" else "estimated").clip(_SMALLEST_GAP)
+    return series.gap("evaluated" if panel == "evaluated" else "estimated").clip(series.floor)
 
 
 def _quantity(series: Series, panel: str) -> str:
@@ -115,7 +156,7 @@ def _quantity(series: Series, panel: str) -> str:
 
 
 def _draw_band(ax: Axes, series: Series, x: np.ndarray, curves: np.ndarray) -> None:
-    colour, marker = _STYLES.get(series.case.method, ("black", "o"))
+    colour, marker = _STYLES.get(series.case.method, _PLAIN)
     low, middle, high = band(curves)
     on_top = 3 if series.case.method == "qhsri" else 2
     dashes = "-" if (series.device, series.dtype) == ("cpu", "float64") else "--"
@@ -137,4 +178,4 @@ def _tidy(ax: Axes) -> None:
 
 def _legend(figure: Figure) -> None:
     lines = {line.get_label(): line for ax in figure.axes for line in ax.lines}
-    figure.legend(lines.values(), lines.keys(), loc="outside upper center", ncols=7, frameon=False)
+    figure.legend(lines.values(), lines.keys(), loc="outside upper center", ncols=6, frameon=False)

@@ -17,6 +17,7 @@ from benchmarks.limits import LimitError, Limits
 from benchmarks.methods import METHODS, Method, Step
 from benchmarks.metrics import Seconds, pareto_mask, score, timed
 from benchmarks.problems import Data, Task, make_task
+from benchmarks.standalone import Search, Standalone
 
 FIT_ITERATIONS = 40
 
@@ -25,8 +26,9 @@ FIT_ITERATIONS = 40
 class Case:
     """A method on a problem, for `batches` batches of `q`.
 
-    The start is `initial` Sobol designs (default 5d), each run `replicates` times if noisy.
-    `kernel` is "matern52" as in the paper, or None for the model's default.
+    The start is `initial` Sobol designs (default 5d), each run `replicates` times if noisy. With
+    `initial=0` the method makes its own start, out of its batches. `kernel`, for the shared model,
+    is "matern52" as in the paper, or None for the model's default.
     """
 
     problem: str
@@ -38,7 +40,7 @@ class Case:
     kernel: str | None = None
 
     def initial_count(self, dim: int) -> int:
-        return self.initial or 5 * dim
+        return 5 * dim if self.initial is None else self.initial
 
 
 @dataclass(frozen=True)
@@ -66,16 +68,17 @@ def run_loop(
         `evaluations`, `unique`; the noise-free score (best value or hypervolume) of the
         `evaluated` designs and of the `estimated` optimum; the model's own `predicted` score; and
         the `fit_` and `select_` `wall` and `cpu` seconds that went into choosing that batch.
+        A `Standalone` method's fit counts as selection.
         A problem with a design to beat adds its value as `baseline`.
     """
     setup = setup or Setup()
-    task = make_task(case.problem, setup.data)
+    task = make_task(case.problem, setup.data).for_seed(seed)
     with torch.random.fork_rng():
-        campaign = _Campaign(task, case, seed, setup)
+        campaign = _Campaign(task, case, seed, setup, method or METHODS[case.method])
         status = "done"
         try:
             for _ in range(case.batches):
-                campaign.advance(method or METHODS[case.method])
+                campaign.advance()
                 on_batch()
         except LimitError as error:
             status = str(error)
@@ -101,7 +104,7 @@ def fit_model(
     previous: Model | None = None,
     kernel: str | None = None,
 ) -> Model:
-    """The model that every method gets: BoTorch's default GP, or `fit_gp`'s under noise."""
+    """The model that methods share: BoTorch's default GP, or `fit_gp`'s under noise."""
     if noisy:
         bounds = torch.stack([torch.zeros_like(X[0]), torch.ones_like(X[0])])
         chosen = {} if kernel is None else {"kernel": kernel}
@@ -123,42 +126,75 @@ def fit_model(
 class _Campaign:
     """The data of a run so far, in float64 on the CPU, and a row of metrics for each batch."""
 
-    def __init__(self, task: Task, case: Case, seed: int, setup: Setup) -> None:
-        self.task, self.case, self.seed, self.setup = task, case, seed, setup
+    def __init__(self, task: Task, case: Case, seed: int, setup: Setup, method: Method) -> None:
+        self.task, self.case, self.seed, self.setup, self.method = task, case, seed, setup, method
         self.like = torch.empty(0, device=setup.device, dtype=getattr(torch, setup.dtype))
         self.sobol = SobolEngine(task.dim, scramble=True, seed=seed)
         self.rows: list[dict] = []
         self.model: Model | None = None
+        self.search: Search | None = None
+        self.told = 0
+        if isinstance(method, Standalone):
+            self.search = method.kind(task, case.q, seed, self.like, **method.keywords)
+        self.X = torch.empty(0, task.dim, dtype=torch.float64)
+        self.Y = self.X.new_empty(0, task.problem.num_objectives)
         self._reseed(0)
-        count = case.initial_count(task.dim)
-        if task.pool is None:
-            self.X = self.sobol.draw(count, dtype=torch.float64)
-        else:
-            self.X = task.pool[torch.randperm(len(task.pool))[:count]]
-        self.X = self.X.repeat_interleave(case.replicates if task.noisy else 1, 0)
-        self.Y = task.evaluate(self.X)
+        if count := case.initial_count(task.dim):
+            if task.pool is None:
+                X = self.sobol.draw(count, dtype=torch.float64)
+            else:
+                X = task.pool[torch.randperm(len(task.pool))[:count]]
+            self._evaluate(X.repeat_interleave(case.replicates if task.noisy else 1, 0))
         self._record(Seconds(), Seconds())
 
-    def advance(self, method: Method) -> None:
-        uses_model = method is not METHODS["sobol"]
-        fit = self._fit() if uses_model or self.task.noisy else Seconds()
+    def advance(self) -> None:
+        fit, select, batch = self._choose() if self.search is None else self._ask()
+        self._reseed(0)
+        self._evaluate(batch.detach().to(self.X))
+        self._record(fit, select)
+
+    def finish(self) -> None:
+        if not self.task.noisy or not len(self.X):
+            return
+        if self.rows[-1]["predicted"] is None:
+            if self.search is None:
+                self._fit()
+            else:
+                self._estimate(*self._tell())
+        if self.task.costly:
+            self.rows[-1]["estimated"] = self.task.true_score(self.estimate)
+
+    def _choose(self) -> tuple[Seconds, Seconds, Tensor]:
+        """A batch from the shared model. Sobol's fit serves only its estimate, and is untimed."""
+        uses_model = self.method is not METHODS["sobol"]
+        fit = self._fit() if len(self.X) and (uses_model or self.task.noisy) else Seconds()
         self._reseed(2)
         step = self._step()
         with timed(self.like.device) as select:
-            batch = method(step).detach().to(self.X)
+            batch = self.method(step)
         step.check()
-        self._reseed(0)
-        self.X = torch.cat([self.X, batch])
-        self.Y = torch.cat([self.Y, self.task.evaluate(batch)])
-        self._record(fit if uses_model else Seconds(), select)
+        return fit if uses_model else Seconds(), select, batch
 
-    def finish(self) -> None:
-        if not self.task.noisy:
-            return
-        if self.rows[-1]["predicted"] is None:
-            self._fit()
-        if self.task.costly:
-            self.rows[-1]["estimated"] = self._true_score(self.estimate)
+    def _ask(self) -> tuple[Seconds, Seconds, Tensor]:
+        """A batch from a method's own search. Its estimate is timed, since that fits its model."""
+        check = self.setup.limits.start()
+        with timed(self.like.device) as select:
+            best = self._tell() if len(self.X) else None
+            self._reseed(2)
+            batch = self.search.ask()
+        if best is not None:
+            self._estimate(*best)
+        check()
+        return Seconds(), select, batch
+
+    def _tell(self) -> tuple[Tensor, Tensor] | None:
+        self._reseed(1)
+        self.search.tell(self.X[self.told :].to(self.like), self.Y[self.told :].to(self.like))
+        self.told = len(self.X)
+        return self.search.best() if self.task.noisy else None
+
+    def _evaluate(self, X: Tensor) -> None:
+        self.X, self.Y = torch.cat([self.X, X]), torch.cat([self.Y, self.task.evaluate(X)])
 
     def _reseed(self, stage: int) -> None:
         """Noise, fits and methods each draw from a stream that the others cannot shift."""
@@ -170,22 +206,20 @@ class _Campaign:
         with timed(self.like.device) as seconds:
             self.model = fit_model(X, Y, self.task.noisy, self.model, self.case.kernel)
         if self.task.noisy:
-            self._estimate()
+            designs = self.X.unique(dim=0)
+            with torch.no_grad():
+                parts = designs.to(self.like).split(512)
+                mean = torch.cat([self.model.posterior(part).mean for part in parts]).to(self.Y)
+            best = pareto_mask(mean)
+            self._estimate(designs[best], mean[best])
         return seconds
 
-    def _estimate(self) -> None:
-        """The evaluated designs with the best, or non-dominated, posterior means."""
-        designs = self.X.unique(dim=0)
-        with torch.no_grad():
-            parts = designs.to(self.like).split(512)
-            mean = torch.cat([self.model.posterior(part).mean for part in parts]).to(self.Y)
-        self.estimate = designs[pareto_mask(mean)]
-        self.rows[-1]["predicted"] = score(mean, self.task.ref_point)
+    def _estimate(self, designs: Tensor, means: Tensor) -> None:
+        """Note the designs that a model takes for the best, with what it expects of them."""
+        self.estimate = designs.to(self.X)
+        self.rows[-1]["predicted"] = score(means.to(self.Y), self.task.ref_point)
         if not self.task.costly:
-            self.rows[-1]["estimated"] = self._true_score(self.estimate)
-
-    def _true_score(self, X: Tensor) -> float:
-        return score(self.task.evaluate(X, noise=False), self.task.ref_point)
+            self.rows[-1]["estimated"] = self.task.true_score(self.estimate)
 
     def _step(self) -> Step:
         task, choices = self.task, None
@@ -204,7 +238,7 @@ class _Campaign:
         )
 
     def _record(self, fit: Seconds, select: Seconds) -> None:
-        evaluated = None if self.task.costly else self._true_score(self.X)
+        evaluated = None if self.task.costly or not len(self.X) else self.task.true_score(self.X)
         self.rows.append(
             {
                 "evaluations": len(self.X),

@@ -1,10 +1,13 @@
-"""The methods under comparison. Each maps one `Step` of a campaign to a batch (`q x d`)."""
+"""The methods under comparison.
+
+Most map one `Step` of a campaign to a batch (`q x d`). The others are `Standalone`.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
-from botorch.acquisition import AcquisitionFunction
+from botorch.acquisition import AcquisitionFunction, LogExpectedImprovement
 from botorch.acquisition.logei import qLogExpectedImprovement, qLogNoisyExpectedImprovement
 from botorch.acquisition.multi_objective.logei import (
     qLogExpectedHypervolumeImprovement,
@@ -21,6 +24,9 @@ from torch import Tensor
 from torch.quasirandom import SobolEngine
 
 import botorch_qhsri
+from benchmarks.qaei import qLogApproximateEI
+from benchmarks.standalone import CMASearch, Standalone, TPESearch, product
+from benchmarks.turbo import TurboSearch
 
 
 @dataclass
@@ -57,11 +63,11 @@ class Step:
         return parts[0] if len(parts) == 1 else ModelListGP(*parts)
 
 
-Method = Callable[[Step], Tensor]
+Method = Callable[[Step], Tensor] | Standalone
 
 
 def qhsri(step: Step, options: "botorch_qhsri.QHSRIOptions | None" = None) -> Tensor:
-    """qHSRI with its defaults, replicating on noisy problems."""
+    """The generator on the peers' model, replicating on noisy problems."""
     return _portfolio(step, options, replicate=step.noisy).batch(step.q)
 
 
@@ -105,6 +111,18 @@ def qlogei(step: Step) -> Tensor:
     """Sequential qLogEI, 128 Monte Carlo samples."""
     acquisition = qLogExpectedImprovement(step.latent_model, step.Y.max(), sampler=_sampler(128))
     return _maximise(acquisition, step, around_best=True)
+
+
+def qaei(step: Step) -> Tensor:
+    """Sequential qAEI, optimised as qLogEI is."""
+    return _maximise(qLogApproximateEI(step.latent_model, step.Y.max()), step, around_best=True)
+
+
+def top_ei(step: Step) -> Tensor:
+    """The q designs of a pool with the largest expected improvement."""
+    with torch.no_grad():
+        values = LogExpectedImprovement(step.latent_model, step.Y.max())(step.choices[:, None])
+    return step.choices[values.topk(step.q).indices]
 
 
 def qlognei(step: Step) -> Tensor:
@@ -157,17 +175,36 @@ def _maximise(acquisition: AcquisitionFunction, step: Step, around_best: bool) -
     return X
 
 
+RELEASE = "d3e80f2"
+"""The commit of release 0.1. The methods in `RELEASED` run only on its package."""
+RELEASED = {"qhsri-0.1": "qhsri", "qhsri-generator-0.1": "qhsri-generator"}
+
 METHODS: dict[str, Method] = {
-    "qhsri": qhsri,
+    "qhsri": product(),
+    "qhsri-distinct": product(replicate=False),
+    "qhsri-generator": qhsri,
+    "qhsri-0.1": product(),
+    "qhsri-generator-0.1": qhsri,
     "qhsri-paper": qhsri_paper,
     "pf": front_pick,
     "qlogei": qlogei,
+    "qaei": qaei,
+    "top-ei": top_ei,
     "qlognei": qlognei,
     "qlogehvi": qlogehvi,
     "qlognehvi": qlognehvi,
     "thompson": thompson,
+    "turbo": Standalone(TurboSearch),
+    "cma": Standalone(CMASearch),
+    "tpe": Standalone(TPESearch),
     "sobol": sobol,
 }
-ONE_OBJECTIVE = {"qlogei", "qlognei", "thompson"}
+NO_POOL = {"thompson", "turbo", "cma", "tpe"}
+POOL_ONLY = {"top-ei"}
+OWN_START = {"qhsri", "qhsri-distinct", "qhsri-0.1", "sobol"}  # need no shared initial design
+ONE_OBJECTIVE = {"qlogei", "qaei", "top-ei", "qlognei", *NO_POOL}
 SEVERAL_OBJECTIVES = {"qlogehvi", "qlognehvi"}
-NOISE_FREE = {"qlogei": "qlognei", "qlogehvi": "qlognehvi"}  # each with its form for noise
+NOISE_FREE = {  # each with a method to use under noise
+    **dict.fromkeys(ONE_OBJECTIVE - {"qlognei", "thompson"}, "qlognei"),
+    "qlogehvi": "qlognehvi",
+}

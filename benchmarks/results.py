@@ -1,9 +1,15 @@
-"""Results on disk: one versioned JSON file for each case, holding a run for each seed."""
+"""Results on disk: one versioned JSON file for each case, holding a run for each seed.
+
+Since version 2, each run and record names the `commit` of the package that it measured.
+"""
 
 import json
 import platform
+import shutil
+import subprocess
 from collections.abc import Iterator
 from dataclasses import asdict
+from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 
@@ -11,9 +17,24 @@ import psutil
 import torch
 from filelock import FileLock
 
+import botorch_qhsri
 from benchmarks.loop import Case, Setup
 
-VERSION = 1
+VERSION = 2
+
+
+@cache
+def commit() -> str | None:
+    """The commit of the imported package, with "+" if it was edited; None outside a checkout."""
+    package = Path(botorch_qhsri.__file__).parent
+    if not (package.parent / ".git").exists() or not shutil.which("git"):
+        return None
+
+    def git(*arguments: str) -> str:
+        return subprocess.check_output(["git", *arguments], cwd=package, text=True).strip()
+
+    edited = git("--no-optional-locks", "status", "--porcelain", ".")
+    return git("rev-parse", "--short=7", "HEAD") + "+" * bool(edited)
 
 
 def environment(device: str) -> dict:
@@ -59,6 +80,11 @@ def write(path: Path, content: dict) -> None:
     partial.replace(path)
 
 
+def write_record(path: Path, content: dict, device: str = "cpu") -> None:
+    """Store any measurement with its `commit` and `environment`. `read` gives it back."""
+    write(path, {**content, "commit": commit(), "environment": environment(device)})
+
+
 def read_folder(folder: Path) -> Iterator[dict]:
     """The content of every results file in `folder`."""
     return map(read, sorted(folder.glob("*.json")))
@@ -86,5 +112,5 @@ class CaseFile:
         self.path.parent.mkdir(parents=True, exist_ok=True)
         with FileLock(self.path.parent / ".lock"):
             runs = [other for other in self.runs() if other["seed"] != run["seed"]]
-            runs.append({**run, "environment": environment(self.device)})
+            runs.append({**run, "commit": commit(), "environment": environment(self.device)})
             write(self.path, {**self.settings, "runs": sorted(runs, key=lambda r: r["seed"])})

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 
 from benchmarks.loop import Case
+from benchmarks.problems import bbob
 
 Suite = dict[Case, int]
 
@@ -14,10 +15,11 @@ def grid(
     batches: int,
     kernel: str | None = None,
     replicates: int = 5,
+    initial: int | None = None,
 ) -> Suite:
     """Every method in `seeds` on every problem."""
     return {
-        Case(problem, method, q, batches, replicates=replicates, kernel=kernel): count
+        Case(problem, method, q, batches, initial, replicates, kernel): count
         for problem in problems
         for method, count in seeds.items()
     }
@@ -32,8 +34,8 @@ def _paper() -> Suite:
         return grid(problems, methods, q, batches, kernel="matern52")
 
     return {
-        **cases(["branin12", "hartmann12"], ["qlogei", "thompson"], 20, 10, 50),
-        **cases(["branin12", "hartmann12"], ["qlogei", "thompson"], 20, 25, 20),
+        **cases(["branin12", "hartmann12"], ["qlogei", "qaei", "thompson"], 20, 10, 50),
+        **cases(["branin12", "hartmann12"], ["qlogei", "qaei", "thompson"], 20, 25, 20),
         **cases(["p1-6d", "p2-6d"], ["qlognehvi"], 20, 50, 10),
         **cases(["noisy-branin"], ["qlognei", "thompson"], 40, 25, 20),
         **cases(["noisy-hartmann6"], ["qlognei", "thompson"], 40, 25, 60),
@@ -45,8 +47,17 @@ def _paper() -> Suite:
 
 
 _ONE = ["hartmann6", "branin12", "hartmann12"]
-_OURS = {"qhsri": 10, "qhsri-paper": 5, "pf": 5}
 _MATERN = "matern52"
+_OURS = {"qhsri": 10, "qhsri-generator": 10, "qhsri-generator-0.1": 10}
+_PAPERS = {"qhsri-paper": 5, "pf": 5}
+_PRODUCT = {"qhsri": 10, "qhsri-0.1": 10}
+_NOISY = {**_OURS, "qhsri-distinct": 10, "qhsri-paper": 10, "pf": 10, "sobol": 10}
+_EI = {"qlogei": 5, "thompson": 10, "sobol": 10}
+_EHVI = {"qlognehvi": 5, "sobol": 10}
+_BASINS = dict.fromkeys(_PRODUCT, 30)
+_BBOB = dict.fromkeys([*_PRODUCT, "turbo", "cma", "tpe"], 3)
+_BARREL = {**_PRODUCT, "top-ei": 10, "sobol": 10}
+_COSTLY = ["qhsri", "qhsri-generator-0.1", "sobol"]
 
 SUITES: dict[str, Suite] = {
     "quick": {
@@ -54,42 +65,57 @@ SUITES: dict[str, Suite] = {
         **grid(["branincurrin"], {"qhsri": 3, "qlogehvi": 3, "qlognehvi": 3, "sobol": 3}, 4, 4),
         **grid(["noisy-branin"], {"qhsri": 3, "qhsri-paper": 3, "pf": 3, "qlognei": 3}, 10, 4),
     },
-    "single": grid(_ONE, {**_OURS, "qlogei": 5, "thompson": 5, "sobol": 10}, 25, 8),
-    "multi": grid(
-        ["dtlz2", "branincurrin", "zdt1", "dtlz2-3obj"],
-        {"qhsri": 10, "qhsri-paper": 5, "qlognehvi": 3, "sobol": 10},
-        q=20,
-        batches=4,
-    ),
+    "bbob": grid(bbob.names(10), _BBOB, 100, 9, initial=100),
+    "bbob40": grid(bbob.names(40), dict.fromkeys([*_PRODUCT, "cma"], 1), 200, 9, initial=200),
+    "basins": {
+        **grid(["hartmann6"], _BASINS, 100, 10, initial=0),
+        **grid(["hartmann6"], _BASINS, 50, 12, initial=0),
+    },
+    "single": {
+        **grid(_ONE, {**_OURS, **_PAPERS, **_EI}, 25, 8),
+        **grid(["hartmann6", "branin12"], {"qaei": 5}, 25, 8),
+    },
+    "multi": {
+        **grid(
+            ["dtlz2", "branincurrin", "zdt1", "dtlz2-3obj"],
+            {**_OURS, "qhsri-paper": 5, **_EHVI},
+            q=20,
+            batches=4,
+        ),
+        **grid(["branincurrin"], {"qhsri": 10, "qhsri-generator": 10, "qlogehvi": 5}, 4, 8),
+    },
     "heldout": {
-        **grid(
-            ["levy8", "rosenbrock6", "styblinskitang6"],
-            {"qhsri": 10, "qlogei": 3, "thompson": 3, "sobol": 10},
-            q=25,
-            batches=8,
-        ),
-        **grid(
-            ["zdt2", "zdt3", "vehiclesafety", "gmm"],
-            {"qhsri": 10, "qlognehvi": 3, "sobol": 10},
-            20,
-            4,
-        ),
+        **grid(["levy8", "rosenbrock6", "styblinskitang6"], {**_OURS, **_EI}, 25, 8),
+        **grid(["zdt2", "zdt3", "vehiclesafety", "gmm"], {**_OURS, **_EHVI}, 20, 4),
     },
     "large": grid(
-        [*_ONE, "ackley5", "michalewicz5"], {"qhsri": 10, "thompson": 2, "sobol": 10}, 500, 3
+        [*_ONE, "ackley5", "michalewicz5"], {**_OURS, "thompson": 5, "sobol": 10}, 500, 3
     ),
     "noisy": {
-        **grid(["noisy-branin"], {**_OURS, "thompson": 3, "sobol": 3}, 25, 20),
-        **grid(["noisy-hartmann6"], {"qhsri": 10, "qhsri-paper": 5}, 100, 15),
+        **grid(["noisy-branin"], {**_NOISY, "thompson": 10}, 25, 20),
+        **grid(["noisy-hartmann6"], {**_NOISY, "thompson": 10}, 100, 15),
+        **grid(["noisy-branin"], {"qhsri": 10, "qlognei": 5}, 10, 8),
+    },
+    "replication": {
+        **grid(
+            ["noisy-branincurrin", "noisy-hartmann6-0.3"],
+            {**_PRODUCT, "qhsri-distinct": 10, "sobol": 10},
+            q=100,
+            batches=6,
+            initial=0,
+        ),
+        **grid(["noisy-hartmann6"], {"qhsri": 10, "qhsri-distinct": 10}, 2000, 10, initial=0),
     },
     "pairs": {
-        **grid(["p1-6d", "p2-6d"], {**_OURS, "qlognehvi": 2, "sobol": 10}, 25, 3, _MATERN),
-        **grid(["noisy-p1", "noisy-p2"], {**_OURS, "sobol": 5}, 50, 6, _MATERN),
+        **grid(["p1-6d", "p2-6d"], {**_OURS, **_PAPERS, **_EHVI}, 25, 3, _MATERN),
+        **grid(["noisy-p1", "noisy-p2"], _NOISY, 50, 6, _MATERN),
     },
     "applications": {
-        **grid(["lander-small"], {"qhsri": 3, "sobol": 3}, 100, 8, _MATERN, replicates=3),
-        **grid(["cnn-small"], {"qhsri": 3, "sobol": 3}, 30, 3, _MATERN, replicates=2),
-        **grid(["citycovid"], {**_OURS, "qlognehvi": 2, "sobol": 10}, 25, 4, _MATERN),
+        **grid(["lander-small"], dict.fromkeys(_COSTLY, 5), 100, 8, _MATERN, replicates=3),
+        **grid(["cnn-small"], dict.fromkeys(_COSTLY, 3), 30, 3, _MATERN, replicates=2),
+        **grid(["citycovid"], {**_OURS, **_PAPERS, **_EHVI}, 25, 4, _MATERN),
+        **grid(["barrel"], _BARREL, 25, 3, initial=25),
+        **grid(["barrel"], _BARREL, 50, 3, initial=50),
     },
     "paper": _paper(),
 }

@@ -7,20 +7,33 @@ import numpy as np
 
 from benchmarks import results
 from benchmarks.loop import Case
-from benchmarks.methods import METHODS
+from benchmarks.methods import RELEASED
 from benchmarks.problems import PROBLEMS
 
 LABELS = {
     "qhsri": "qHSRI",
-    "qhsri-paper": "qHSRI, paper",
+    "qhsri-distinct": "qHSRI, no replicates",
+    "qhsri-generator": "generator",
+    "qhsri-0.1": "qHSRI 0.1",
+    "qhsri-generator-0.1": "generator 0.1",
+    "qhsri-paper": "paper's rule",
     "pf": "PF",
     "qlogei": "qLogEI",
+    "qlogei-warped": "qLogEI, warped",
+    "qaei": "qAEI",
+    "top-ei": "largest EI",
     "qlognei": "qLogNEI",
     "qlogehvi": "qLogEHVI",
     "qlognehvi": "qLogNEHVI",
     "thompson": "Thompson",
+    "turbo": "TuRBO",
+    "cma": "CMA-ES",
+    "tpe": "TPE",
     "sobol": "Sobol",
 }
+# BBOB's own target; the other optima are known to about six digits.
+_BBOB_FLOOR, _FLOOR = 1e-8, 1e-5
+_HALF_A_BARREL = 1 / 60  # of the best 30
 
 
 @dataclass
@@ -51,6 +64,17 @@ class Series:
         return f"{self.case.problem}, {self.case.batches} x {self.case.q}"
 
     @property
+    def is_peer(self) -> bool:
+        return not self.case.method.startswith("qhsri")
+
+    @property
+    def floor(self) -> float:
+        """Smaller gaps count as this one, so that ratios stay finite and mean something."""
+        if self.case.problem == "barrel":
+            return _HALF_A_BARREL
+        return _BBOB_FLOOR if self.case.problem.startswith("bbob") else _FLOOR
+
+    @property
     def has_optimum(self) -> bool:
         return self.runs[0]["optimum"] is not None
 
@@ -58,17 +82,30 @@ class Series:
     def noisy(self) -> bool:
         return any(run["trace"]["predicted"][-1] is not None for run in self.runs)
 
+    @property
+    def unique_share(self) -> float:
+        """The median share of a run's evaluations that were distinct designs."""
+        return float(np.median(self.trace("unique")[:, -1] / self.trace("evaluations")[:, -1]))
+
     def trace(self, key: str) -> np.ndarray:
         """Seeds x steps; NaN where nothing was measured."""
         return np.array([run["trace"][key] for run in self.done], dtype=float)
 
     def gap(self, key: str = "estimated") -> np.ndarray:
         """Seeds x steps: the optimum minus the score `key`."""
-        return self.runs[0]["optimum"] - self.trace(key)
+        return np.array([[run["optimum"]] for run in self.done]) - self.trace(key)
 
-    def per_batch(self, stage: str, clock: str) -> float:
-        """Median over seeds of the mean seconds of a batch's "fit" or "select" stage."""
-        return float(np.median(self.trace(f"{stage}_{clock}")[:, 1:].mean(1)))
+    def by_seed(self, values: np.ndarray) -> dict[int, float]:
+        """`values`, one for each finished run, by its seed."""
+        return {run["seed"]: value for run, value in zip(self.done, values.tolist(), strict=True)}
+
+    def final_gaps(self) -> dict[int, float]:
+        """By seed: the last gap of the estimate, or the floor."""
+        return self.by_seed(self.gap()[:, -1].clip(self.floor)) if self.done else {}
+
+    def per_batch(self, clock: str) -> float:
+        """Median over seeds of the mean seconds to fit and to choose a batch."""
+        return float(np.median(self.elapsed(clock)[:, -1])) / self.case.batches
 
     def elapsed(self, clock: str) -> np.ndarray:
         """Seeds x steps: seconds of fitting and choosing so far."""
@@ -80,18 +117,22 @@ def band(values: np.ndarray) -> np.ndarray:
     return np.quantile(values, [0.05, 0.5, 0.95], axis=0)
 
 
-def load(folder: Path) -> dict[str, list[Series]]:
+Group = list[Series]
+"""The methods that ran one problem on one budget."""
+
+
+def load(folder: Path) -> dict[str, Group]:
     """The cases in `folder`, grouped by problem and budget."""
     found = [
         Series(Case(**content["case"]), content["device"], content["dtype"], content["runs"])
         for content in results.read_folder(folder)
         if "case" in content
     ]
-    order = {name: index for index, name in enumerate([*PROBLEMS, *METHODS])}
+    order = {name: index for index, name in enumerate([*PROBLEMS, *LABELS])}
     found.sort(
         key=lambda s: (order.get(s.case.problem, -1), s.case.q, order.get(s.case.method, -1))
     )
-    groups: dict[str, list[Series]] = {}
+    groups: dict[str, Group] = {}
     for series in found:
         groups.setdefault(series.setting, []).append(series)
     return groups
@@ -106,11 +147,11 @@ def load_sweeps(folder: Path) -> list[dict]:
     ]
 
 
-def rivals(group: list[Series]) -> tuple[Series, Series] | None:
-    """qHSRI and the BoTorch method with the smallest median final gap, if the group has both."""
-    usable = [series for series in group if series.done and series.has_optimum]
-    ours = [series for series in usable if series.case.method == "qhsri"]
-    peers = [s for s in usable if s.case.method not in ("qhsri", "qhsri-paper", "pf", "sobol")]
-    if not ours or not peers:
-        return None
-    return ours[0], min(peers, key=lambda series: np.median(series.gap()[:, -1]))
+def find(group: Group, *methods: str) -> Series | None:
+    """The first of `methods` that has finished runs in `group`."""
+    return next((s for name in methods for s in group if s.case.method == name and s.done), None)
+
+
+def subject(group: Group) -> Series | None:
+    """What the others are compared with: the product or, until that has run, its nearest form."""
+    return find(group, "qhsri", "qhsri-generator", *RELEASED, "qhsri-paper")

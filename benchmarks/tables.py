@@ -7,9 +7,12 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from benchmarks.summary import Series, band, rivals
+from benchmarks.paired import Comparison, compare
+from benchmarks.summary import Group, Series, band, subject
 
 CLOCKS = {"wall": "s", "cpu": "CPU s"}
+# The gap of the second-best local optimum: a smaller gap proves that the best basin was reached.
+_SECOND_BASIN = {"hartmann6": 0.119, "hartmann12": 0.0595, "styblinskitang6": 14.13}
 
 
 def number(value: float, digits: int = 2) -> str:
@@ -19,9 +22,10 @@ def number(value: float, digits: int = 2) -> str:
     return f"{value:#.{digits}g}".rstrip(".") if value else "0"
 
 
-def markdown(rows: Sequence[dict[str, object]]) -> str:
-    """A table with a column for each key that some row has."""
+def markdown(rows: Sequence[dict[str, object]], order: Sequence[str] = ()) -> str:
+    """A table with a column for each key that some row has. Those in `order` come first."""
     columns = list(dict.fromkeys(key for row in rows for key in row))
+    columns.sort(key=lambda column: order.index(column) if column in order else len(order))
     lines = [columns, ["---"] * len(columns)]
     lines += [[_as_text(row.get(column, "")) for column in columns] for row in rows]
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
@@ -37,70 +41,65 @@ def _spread(values: np.ndarray, digits: int = 2) -> str:
     return f"{middle} ({low} to {high})"
 
 
-def suite_table(groups: dict[str, list[Series]], clock: str) -> str:
+def interval(result: Comparison) -> str:
+    """A comparison's value, with its interval if it has one."""
+    value, low, high = map(number, (result.value, result.low, result.high))
+    return f"{value} ({low} to {high})" if result.pairs > 1 else value
+
+
+def suite_table(groups: dict[str, Group], clock: str) -> str:
     """Final scores and seconds per batch of every case. Gaps and values get a table each."""
+    order = ["problem", "method", "seeds", "gap", "value", "predicted", "best 5% found"]
+    order += ["best basin", "beats hand-made", "gap ratio", "difference", "first row is", "unique"]
     tables = []
     for has_optimum in (True, False):
         chosen = [group for group in groups.values() if group[0].has_optimum == has_optimum]
-        noisy = any(series.noisy for group in chosen for series in group)
-        rows = [row for group in chosen for row in _group_rows(group, noisy, clock)]
-        tables += [markdown(rows)] if rows else []
+        rows = [row for group in chosen for row in _group_rows(group, clock)]
+        tables += [markdown(rows, order)] if rows else []
     return "\n\n".join(tables)
 
 
-def _group_rows(group: list[Series], noisy: bool, clock: str) -> list[dict]:
-    rows = [_row(series, noisy, clock) for series in group]
+def _group_rows(group: Group, clock: str) -> list[dict]:
+    ours = subject(group)
+    rows = [_row(s, ours, clock) for s in sorted(group, key=lambda series: series is not ours)]
     baseline = group[0].runs[0].get("baseline")
     if baseline is not None:
-        rows.append({"method": "hand-made", "value of the estimate": number(baseline, 3)})
+        rows.append({"method": "hand-made", "value": number(baseline, 3)})
     return [{"problem": "" if i else group[0].setting, **row} for i, row in enumerate(rows)]
 
 
-def _row(series: Series, noisy: bool, clock: str) -> dict:
+def _row(series: Series, ours: Series | None, clock: str) -> dict:
     row: dict = {"method": series.label, "seeds": len(series.done)}
     if series.done:
-        row |= _scores(series, noisy)
-        if noisy:
-            share = series.trace("unique")[:, -1] / series.trace("evaluations")[:, -1]
-            row["unique"] = f"{np.median(share):.0%}"
-        for stage in ("fit", "select"):
-            row[f"{stage}, {CLOCKS[clock]}"] = number(round(series.per_batch(stage, clock), 3))
+        row |= _gaps(series) if series.has_optimum else _values(series)
+        if ours and ours is not series and (result := compare(ours, series)):
+            row["gap ratio" if result.is_ratio else "difference"] = interval(result)
+            row["first row is"] = result.verdict
+        if series.noisy:
+            row["unique"] = f"{series.unique_share:.0%}"
+        row[f"{CLOCKS[clock]} a batch"] = number(round(series.per_batch(clock), 3))
     if series.stopped:
         row["stopped"] = "; ".join(f"{n}: {why}" for why, n in Counter(series.stopped).items())
     return row
 
 
-def _scores(series: Series, noisy: bool) -> dict:
-    if not series.has_optimum:
-        return {
-            "value of the estimate": _spread(series.trace("estimated")[:, -1], 3),
-            "predicted": number(np.median(series.trace("predicted")[:, -1]), 3),
-        }
-    if not noisy:
-        return {"gap": _spread(series.gap()[:, -1])}
-    return {
-        "gap of the estimate": _spread(series.gap()[:, -1]),
-        "gap of the evaluated": number(np.median(series.gap("evaluated")[:, -1])),
-    }
+def _gaps(series: Series) -> dict:
+    gaps = series.gap()[:, -1]
+    row = {"gap": _spread(gaps)}
+    if series.case.problem == "barrel":
+        row["best 5% found"] = f"{1 - gaps.mean():.0%}"
+    if second := _SECOND_BASIN.get(series.case.problem):
+        row["best basin"] = f"{(gaps < second).sum()} of {len(gaps)}"
+    return row
 
 
-def headline_table(groups: Iterable[list[Series]], clock: str) -> str:
-    """qHSRI beside the best BoTorch method of each group."""
-    rows = []
-    for ours, peer in filter(None, map(rivals, groups)):
-        gaps = [np.median(series.gap()[:, -1]) for series in (ours, peer)]
-        seconds = [series.per_batch("select", clock) for series in (ours, peer)]
-        rows.append(
-            {
-                "problem, batches x q": ours.setting,
-                "best peer": peer.label,
-                "its gap": number(gaps[1]),
-                "qHSRI's gap": number(gaps[0]),
-                "gap ratio": number(gaps[0] / gaps[1]) if gaps[1] > 0 else "",
-                f"speed-up of selection ({CLOCKS[clock]})": number(seconds[1] / seconds[0]),
-            }
-        )
-    return markdown(rows) if rows else ""
+def _values(series: Series) -> dict:
+    values, baseline = series.trace("estimated")[:, -1], series.runs[0].get("baseline")
+    row = {"value": _spread(values, 3)}
+    row["predicted"] = number(np.median(series.trace("predicted")[:, -1]), 3)
+    if baseline is not None:
+        row["beats hand-made"] = f"{(values > baseline).sum()} of {len(values)}"
+    return row
 
 
 def sweep_table(measurements: list[dict], clock: str) -> str:

@@ -1,12 +1,13 @@
 """Every benchmark problem, by name."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 
 import torch
 from botorch import test_functions as stock
 
-from benchmarks.problems import cnn, synthetic
+from benchmarks.problems import bbob, cnn, synthetic
+from benchmarks.problems.barrel import CrossedBarrel
 from benchmarks.problems.citycovid import CityCovid
 from benchmarks.problems.lander import HAND_MADE, LunarLander
 from benchmarks.problems.synthetic import P1, P2, Repeated, RepeatedPair
@@ -26,6 +27,16 @@ def _cnn(size: cnn.Size, data: Data) -> Task:
 def _citycovid(data: Data) -> Task:
     problem = CityCovid(data.citycovid)
     return Task(problem, pool=problem.designs)
+
+
+def _barrel(data: Data) -> Task:
+    problem = CrossedBarrel(data.barrel)
+    return Task(problem, pool=problem.designs, top=0.05)
+
+
+def _bbob(function: int, dim: int, _: Data) -> Task:
+    instances = partial(bbob.BBOB, function, dim)
+    return Task(instances(1), instances=instances)
 
 
 PROBLEMS: dict[str, Callable[[Data], Task]] = {
@@ -52,11 +63,19 @@ PROBLEMS: dict[str, Callable[[Data], Task]] = {
     "noisy-hartmann6": lambda _: Task(synthetic.NoisyHartmann6(), noisy=True),
     "noisy-p1": lambda _: Task(synthetic.NoisyP1(), noisy=True),
     "noisy-p2": lambda _: Task(synthetic.NoisyP2(), noisy=True),
+    "noisy-branincurrin": lambda _: Task(stock.BraninCurrin(noise_std=[15.0, 0.63]), noisy=True),
+    "noisy-hartmann6-0.3": lambda _: Task(stock.Hartmann(6, noise_std=0.3), noisy=True),
     "lander": lambda _: _lander(episodes=100, test_episodes=1000),
     "lander-small": lambda _: _lander(episodes=2, test_episodes=200),
     "cnn": lambda data: _cnn(cnn.PAPER, data),
     "cnn-small": lambda data: _cnn(cnn.SMALL, data),
     "citycovid": _citycovid,
+    "barrel": _barrel,
+    **{
+        name: partial(_bbob, function, dim)
+        for dim in (10, 40)
+        for function, name in zip(bbob.FUNCTIONS, bbob.names(dim), strict=True)
+    },
 }
 
 

@@ -12,6 +12,7 @@ from botorch.utils.transforms import normalize
 from torch import Tensor
 
 from benchmarks.metrics import hypervolume
+from benchmarks.problems.task import pool_rows
 from botorch_qhsri._extras import require
 
 SOURCE = (
@@ -53,11 +54,7 @@ class CityCovid(MultiObjectiveTestProblem):
         self.register_buffer("errors", errors)
 
     def _evaluate_true(self, X: Tensor) -> Tensor:
-        rows = X.reshape(-1, self.dim)
-        distance, nearest = torch.cdist(rows, self.designs.to(X), p=1).min(-1)
-        if (distance > 1e-5).any():
-            raise ValueError(f"X must hold rows of the pool, got {rows[distance.argmax()]}.")
-        return self.errors.to(X)[nearest].reshape(*X.shape[:-1], 2)
+        return self.errors.to(X)[pool_rows(X, self.designs)]
 
 
 def _load(folder: Path) -> tuple[Tensor, Tensor]:

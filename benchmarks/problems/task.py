@@ -1,6 +1,8 @@
 """One view of every problem for the closed loop: unit cube, maximised, `n x m` outcomes."""
 
-from dataclasses import dataclass
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -9,14 +11,26 @@ from botorch.test_functions.base import BaseTestProblem
 from botorch.utils.transforms import unnormalize
 from torch import Tensor
 
+from benchmarks.metrics import score
+
+
+def pool_rows(X: Tensor, pool: Tensor) -> Tensor:
+    """The index (`...`) in `pool` (`N x d`) of each design of `X` (`... x d`)."""
+    rows = X.reshape(-1, X.shape[-1])
+    distance, nearest = torch.cdist(rows, pool.to(X), p=1).min(-1)
+    if (distance > 1e-5).any():
+        raise ValueError(f"X must hold rows of the pool, got {rows[distance.argmax()]}.")
+    return nearest.reshape(X.shape[:-1])
+
 
 @dataclass(frozen=True)
 class Data:
-    """Folders of the data sets that do not ship with the project, and where the CNN trains."""
+    """Paths of the data sets that do not ship with the project, and where the CNN trains."""
 
     citycovid: Path | None = None
     mnist: Path | None = None
     device: str = "cpu"
+    barrel: Path | None = None
 
 
 @dataclass
@@ -29,6 +43,8 @@ class Task:
             final estimate of the optimum.
         pool: The only designs (`N x d`) that may be run, each once.
         baseline: A design (`d`, unit cube) to beat.
+        top: If given, the score is the share found of this best fraction of the pool.
+        instances: Makes the numbered instances of a problem that has several.
     """
 
     problem: BaseTestProblem
@@ -36,6 +52,12 @@ class Task:
     costly: bool = False
     pool: Tensor | None = None
     baseline: Tensor | None = None
+    top: float | None = None
+    instances: Callable[[int], BaseTestProblem] | None = None
+
+    def for_seed(self, seed: int) -> "Task":
+        """The task that a run meets: seed 0 takes instance 1, and so on."""
+        return replace(self, problem=self.instances(seed + 1)) if self.instances else self
 
     @property
     def dim(self) -> int:
@@ -56,6 +78,8 @@ class Task:
         """The best value or the largest hypervolume, where known."""
         if self.costly:
             return None
+        if self.top:
+            return 1.0
         if self.problem.num_objectives > 1:
             return self.problem.max_hv
         return self.sign * self.problem.optimal_value
@@ -63,6 +87,13 @@ class Task:
     @cached_property
     def baseline_value(self) -> float:
         return self.evaluate(self.baseline[None], noise=False).item()
+
+    def true_score(self, X: Tensor) -> float:
+        """The best value or hypervolume of the designs `X` (`n x d`), without noise."""
+        if not self.top:
+            return score(self.evaluate(X, noise=False), self.ref_point)
+        best = self.evaluate(self.pool)[:, 0].topk(math.ceil(self.top * len(self.pool))).indices
+        return torch.isin(best, pool_rows(X, self.pool)).double().mean().item()
 
     def evaluate(self, X: Tensor, noise: bool = True) -> Tensor:
         """Outcomes (`n x m`, on the CPU) of the unit-cube designs `X` (`n x d`)."""

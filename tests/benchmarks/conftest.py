@@ -29,6 +29,15 @@ def citycovid(tmp_path):
 
 
 @pytest.fixture
+def barrel(tmp_path):
+    """The layout of the crossed-barrel file: 60 made-up designs, whose mean toughness is theta."""
+    tests = [f"{i % 3},{i},{i % 5},{i % 7},{i + off}" for off in (-9, 1, 8) for i in range(60)]
+    path = tmp_path / "barrel.csv"
+    path.write_text("\n".join(["n,theta,r,t,toughness", *tests]))
+    return path
+
+
+@pytest.fixture
 def stock_qlogehvi(monkeypatch):
     """Keep BoTorch from compiling its optional C++ kernel, which takes half a minute."""
     monkeypatch.setattr("botorch.acquisition.multi_objective.logei._load_attempted", True)

@@ -1,12 +1,14 @@
 """`python -m benchmarks run`: suites, resuming and refusals."""
 
 import json
+from dataclasses import replace
 
 import pytest
 
-from benchmarks import runner
+from benchmarks import methods, results, runner
 from benchmarks.__main__ import main
 from benchmarks.loop import Setup
+from benchmarks.problems import Data
 from benchmarks.suites import SUITES
 
 
@@ -18,6 +20,7 @@ def stored(folder):
     return [json.loads(path.read_text()) for path in sorted(folder.glob("*.json"))]
 
 
+@pytest.mark.slow
 def test_quick_runs_at_its_smallest_size_and_is_reported(tmp_path, capsys, stock_qlogehvi):
     run(tmp_path, "quick --seeds 1 --q 1 --batches 1")
     files = stored(tmp_path / "quick")
@@ -31,6 +34,7 @@ def test_quick_runs_at_its_smallest_size_and_is_reported(tmp_path, capsys, stock
     assert (tmp_path / "quick.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_gpu_suite_runs_on_the_cpu_and_resumes(tmp_path, capsys):
     run(tmp_path, "gpu --small --device cpu")
     (first,) = stored(tmp_path / "gpu")
@@ -70,12 +74,22 @@ def test_a_stopped_run_is_reported_and_tried_again_under_other_limits(tmp_path, 
     assert [one["status"] for one in stored(tmp_path / "custom")[0]["runs"]] == ["done"]
 
 
-def test_every_suite_pairs_methods_with_problems_that_they_can_take():
+@pytest.mark.slow
+def test_every_suite_pairs_methods_with_problems_that_they_can_take(monkeypatch, barrel):
+    monkeypatch.setattr(results, "commit", lambda: methods.RELEASE)
     for case in {case for suite in SUITES.values() for case in suite}:
         if case.problem.startswith(("cnn", "citycovid")):
             assert case.method not in runner.ONE_OBJECTIVE
-        else:
-            runner._check(case, Setup())
+        else:  # the made-up pool is too small for the suite's batches
+            case = replace(case, q=1) if case.problem == "barrel" else case
+            runner._check(case, Setup(data=Data(barrel=barrel)))
+
+
+def test_seeds_can_start_anywhere_and_the_release_runs_only_when_named(tmp_path):
+    run(tmp_path, "basins --q 2 --batches 1 --seeds 2 --first-seed 100")
+    (only,) = stored(tmp_path / "basins")
+    assert only["case"]["method"] == "qhsri"
+    assert [one["seed"] for one in only["runs"]] == [100, 101]
 
 
 @pytest.mark.parametrize(
@@ -87,6 +101,11 @@ def test_every_suite_pairs_methods_with_problems_that_they_can_take():
         ("quick --device cuda:99", "got 'cuda:99'"),
         ("quick --problems zdt1", "no such case with zdt1"),
         ("quick --small", "--small does not apply"),
+        ("quick --first-seed x", "at least 0, got 'x'"),
+        ("gpu --first-seed 5", "--first-seed does not apply"),
+        ("basins --methods qhsri-0.1", "from a checkout of d3e80f2"),
+        ("custom --problems levy8 --methods top-ei", "cannot search levy8's box"),
+        ("custom --problems noisy-branin --methods cma", "assumes no noise"),
         ("gpu --q 5", "--q does not apply"),
         ("custom --problems zdt1 --methods qlogei", "zdt1's 2 objectives"),
         ("custom --problems noisy-branin --methods qlogei", "use 'qlognei'"),

@@ -60,7 +60,7 @@ def test_sobol_continues_the_initial_sequence():
     assert trace["evaluated"] == pytest.approx([Y[:n].max().item() for n in (30, 60, 90)])
 
 
-@pytest.mark.parametrize("method", ["qhsri", "pf", "sobol"])
+@pytest.mark.parametrize("method", ["qhsri", "qhsri-generator", "pf", "sobol"])
 def test_a_pool_is_used_up_without_repeats(citycovid, method):
     run = run_loop(Case("citycovid", method, 15, 1), 0, Setup(data=Data(citycovid)))
     assert run["trace"]["unique"] == [45, 60]

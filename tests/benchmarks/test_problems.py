@@ -17,7 +17,7 @@ from benchmarks.problems.citycovid import CityCovid
 from benchmarks.problems.lander import HAND_MADE, LunarLander, action
 from benchmarks.problems.synthetic import P1, P2, Repeated, RepeatedPair
 
-ANALYTIC = [name for name in PROBLEMS if not name.startswith(("lander", "cnn", "citycovid"))]
+ANALYTIC = [n for n in PROBLEMS if not n.startswith(("lander", "cnn", "city", "barrel", "bbob"))]
 
 
 def uniform(*shape):
@@ -79,11 +79,13 @@ def test_repeated_front_matches_brute_force_over_pairs_of_blocks():
     [
         ("noisy-branin", lambda x: P1()(x)[:, :1]),
         ("noisy-hartmann6", lambda x: (Hartmann(3)(x[:, :3]) + Hartmann(3)(x[:, 3:])).abs() / 2),
+        ("noisy-branincurrin", lambda x: x.new_tensor([15, 0.63])),
+        ("noisy-hartmann6-0.3", lambda x: 0.3),
         ("noisy-p1", lambda x: P2()(x).abs()),
         ("noisy-p2", lambda x: P1()(x).abs()),
     ],
 )
-def test_noise_has_the_papers_deviation(name, deviation):
+def test_noise_has_the_stated_deviation(name, deviation):
     task = make_task(name)
     x = uniform(1, task.dim)
     residuals = task.evaluate(x.expand(20_000, -1)) - task.evaluate(x, noise=False)
@@ -97,6 +99,28 @@ def test_hypervolume_matches_botorch(seed, m):
     ref_point = Y.new_full((m,), -0.5)
     expected = DominatedPartitioning(ref_point, Y).compute_hypervolume().item()
     assert hypervolume(Y, ref_point) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(("function", "seed"), [(1, 0), (12, 2), (24, 100)])
+def test_a_bbob_run_meets_the_instance_after_its_seed(function, seed):
+    import ioh
+
+    task = make_task(f"bbob10-f{function}").for_seed(seed)
+    theirs, x = ioh.get_problem(function, seed + 1, 10), uniform(1, 10)
+    assert task.evaluate(x).item() == pytest.approx(-theirs((10 * x[0] - 5).tolist()))
+    best = torch.tensor(theirs.optimum.x)[None] / 10 + 0.5
+    assert task.true_score(best) == pytest.approx(task.optimum, abs=1e-8)
+
+
+def test_the_barrel_averages_tests_and_scores_the_share_of_the_best_found(barrel):
+    task = make_task("barrel", Data(barrel=barrel))
+    pool = task.pool[task.pool[:, 1].argsort()]
+    assert task.evaluate(pool)[:, 0].tolist() == pytest.approx(list(range(60)))
+    assert [task.true_score(pool[:n]) for n in (57, 58, 60)] == pytest.approx([0, 1 / 3, 1])
+    barrel.write_text("a,b\n1,2\n")
+    for path in (barrel, barrel.parent, None):
+        with pytest.raises(ValueError, match="--barrel must be a CSV file with the columns n, "):
+            PROBLEMS["barrel"](Data(barrel=path))
 
 
 def test_hand_made_weights_give_gymnasiums_heuristic():

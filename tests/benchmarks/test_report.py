@@ -1,11 +1,13 @@
 """Stored results, and the tables and figures made from them."""
 
 import json
+import shutil
+import subprocess
 from pathlib import Path
 
 import pytest
 
-from benchmarks import figures, report, results, summary, tables
+from benchmarks import ax_tables, figures, report, results, summary, tables
 from benchmarks.loop import Case, Setup
 from benchmarks.suites import SUITES
 
@@ -13,23 +15,21 @@ ROOT = Path(__file__).parents[2]
 VERSION_1 = Path(__file__).parent / "fixtures" / "version1"
 
 
-def store(folder, method, gaps, seconds):
-    file = results.CaseFile(folder, Case("hartmann6", method, 5, 1), Setup())
+def store(folder, method, gaps, seconds=1, problem="hartmann6", q=5, batches=1):
+    file = results.CaseFile(folder, Case(problem, method, q, batches), Setup())
     for seed, gap in enumerate(gaps):
         trace = {"evaluations": [30, 35], "unique": [30, 35], "predicted": [None, None]}
-        trace |= {key: [-100, 3 - gap] for key in ("evaluated", "estimated")}
+        trace |= {key: [seed - 103, seed - gap] for key in ("evaluated", "estimated")}
         trace |= {"fit_cpu": [0, 0.5], "select_cpu": [0, seconds]}
-        file.add({"seed": seed, "status": "done", "optimum": 3, "trace": trace})
+        file.add({"seed": seed, "status": "done", "optimum": seed, "trace": trace})
     return file
 
 
 def test_tables_and_figures_show_medians_with_5_and_95_percent(tmp_path):
     store(tmp_path / "single", "qhsri", range(0, 101, 10), seconds=0.25)
     store(tmp_path / "single", "qlogei", [20, 25, 99], seconds=30)
-    store(tmp_path / "single", "thompson", [26], seconds=1)
     made = report.make_tables(tmp_path, "cpu")
-    assert "| hartmann6, 1 x 5 | qHSRI | 11 | 50 (5.0 to 95) | 0.50 | 0.25 |" in made["single"]
-    assert made["headline"].endswith("| qLogEI | 25 | 50 | 2.0 | 120 |")
+    assert "| qHSRI | 11 | 50 (5.0 to 95) | 1 of 11 |  |  | 0.75 |" in made["single"]
     figure = figures.suite_figure(list(summary.load(tmp_path / "single").values()), "cpu")
     by_evaluations, by_time = figure.axes
     assert by_evaluations.lines[0].get_xydata().tolist() == [[30, 103], [35, 50]]
@@ -37,16 +37,88 @@ def test_tables_and_figures_show_medians_with_5_and_95_percent(tmp_path):
     assert set(by_evaluations.collections[0].get_paths()[0].vertices[:, 1].round()) == {5, 95, 103}
 
 
-def test_version_1_results_open():
+def test_seeds_that_a_peer_did_not_run_cannot_flatter_us(tmp_path):
+    store(tmp_path / "single", "qhsri", [0.12] * 5 + [0.0001] * 6)
+    store(tmp_path / "single", "thompson", [0.1201] * 5)
+    store(tmp_path / "single", "sobol", [1.2] * 11)
+    made = report.make_tables(tmp_path, "cpu")
+    assert made["standing"].endswith("| qHSRI | Thompson | 5 | 1.0 (1.0 to 1.0) | tie |")
+    assert "| 6 of 11 |" in made["single"]
+
+
+def test_the_headline_names_the_worst_loss_and_leaves_out_what_has_not_run(tmp_path):
+    for problem, gap in [("hartmann6", 1), ("levy8", 6), ("ackley5", 4), ("branin12", 2)]:
+        store(tmp_path / "single", "qhsri", [gap] * 5, problem=problem)
+        store(tmp_path / "single", "thompson", [2] * 5, problem=problem)
+    loss, tally = report.make_tables(tmp_path, "cpu")["headline"].splitlines()[2:]
+    assert loss.endswith("| levy8, 1 x 5 | qHSRI | Thompson | 3.0 (3.0 to 3.0) | behind |")
+    assert tally.endswith("| ahead 1, tie 1, behind 2 |")
+
+
+def test_bbob_counts_functions_once_on_shared_instances_with_a_floor(tmp_path):
+    gaps = {"qhsri": ([0, 0, 7], [8]), "cma": ([1e-6, 1e-6], [2]), "tpe": ([1e-4], [800])}
+    for method, each in gaps.items():
+        for name, values in zip(["bbob10-f1", "bbob10-f2"], each, strict=True):
+            store(tmp_path / "bbob", method, values, problem=name)
+    made = report.make_tables(tmp_path, "cpu")
+    ours, cma, tpe, best = made["bbob"].splitlines()[2:]
+    assert ours.startswith("| qHSRI | 4 | 1.5 |")
+    assert cma.startswith("| CMA-ES | 3 | 1.5 | 0.20 (")  # sqrt(0.01 * 4)
+    assert "| 0.0010 (" in tpe
+    assert (tpe[-8:], best[-8:]) == ("2 of 2 |", "1 of 2 |")
+    assert "| f1 | 1 | 1e-08 | 1e-06 | 0.0001 |" in made["bbob-functions"]
+    assert "| CMA-ES | 0.20 (" in made["headline"]
+    figure = figures.bbob_figure(list(summary.load(tmp_path / "bbob").values()), "cpu")
+    assert figure.axes[0].lines[0].get_ydata()[-1] == pytest.approx(8e-8**0.5)
+
+
+def test_version_1_results_open_and_take_more_runs(tmp_path):
     made = report.make_tables(VERSION_1, "cpu")
     assert "| hartmann6, 8 x 25 | qLogEI | 1 | 0.12 (0.12 to 0.12) |" in made["single"]
     assert "| pool | 1,000 | 30 | 4 |" in made["gpu"]
+    assert "| qLogEI | not recorded (1) |" in made["provenance"]
+    shutil.copytree(VERSION_1 / "single", tmp_path / "single")
+    file = results.CaseFile(tmp_path / "single", Case("hartmann6", "qlogei", 25, 8), Setup())
+    (old,) = file.runs()
+    file.add({**old, "seed": 9})
+    assert file.runs()[0] == old
+    assert (results.read(file.path)["version"], file.runs()[1]["commit"]) == (2, results.commit())
+
+
+@pytest.mark.skipif(not shutil.which("git"), reason="needs git")
+def test_the_commit_is_that_of_the_imported_package(tmp_path, monkeypatch):
+    def git(*arguments):
+        author = ["-c", "user.name=test", "-c", "user.email=test@example.org"]
+        return subprocess.check_output(["git", *author, *arguments], cwd=tmp_path, text=True)
+
+    source = tmp_path / "package" / "__init__.py"
+    source.parent.mkdir()
+    source.touch()
+    monkeypatch.setattr("botorch_qhsri.__file__", str(source))
+    commit = results.commit.__wrapped__
+    assert commit() is None
+    for command in ("init", "add .", "commit --no-gpg-sign -m first"):
+        git(*command.split())
+    assert commit() == git("rev-parse", "HEAD")[:7]
+    source.write_text("edited = True")
+    assert commit() == git("rev-parse", "HEAD")[:7] + "+"
+
+
+def test_a_record_is_stored_with_its_provenance_and_tabulated(tmp_path):
+    row = {"strategy": "a", "trials": 5, "seeds": 1}
+    record = {"observations": 7, "timeout": 9, "rows": [row | {"cpu": 1.234}, row | {"cpu": None}]}
+    assert ax_tables.make_tables(tmp_path) == {}
+    results.write_record(tmp_path / ax_tables.RECORD, record)
+    assert results.read(tmp_path / ax_tables.RECORD).keys() >= {"commit", "environment", "version"}
+    table = ax_tables.make_tables(tmp_path)["ax-speed"]
+    assert "| a | 7 | 5 | 1 | 1.2 |" in table
+    assert "stopped after 9 s" in table
 
 
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (json.dumps({"version": 2}), "format version 2; this release reads up to 1"),
+        (json.dumps({"version": 3}), "format version 3; this release reads up to 2"),
         ("[]", "no format version"),
         ("{", "not a results file"),
     ],
@@ -72,15 +144,27 @@ def test_only_marked_tables_of_a_page_change():
     assert report.fill_page(page, {"t": r"\1"}) == page.replace("old", r"\1")
     with pytest.raises(ValueError, match="asks for table 't'; there are u"):
         report.fill_page(page, {"u": ""})
+    with pytest.raises(ValueError, match="lacks its <!-- end -->"):
+        report.fill_page("<!-- table: t -->\nprose\n" + page, {"t": ""})
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/benchmarks.md"])
-def test_published_tables_are_those_of_the_committed_results(page):
-    text = (ROOT / page).read_text("utf-8")
-    assert report.fill_page(text, report.make_tables(ROOT / "benchmarks/results", "cpu")) == text
+@pytest.fixture(scope="module")
+def published():
+    return report.page_tables(ROOT / "benchmarks/results", "cpu")
 
 
-@pytest.mark.parametrize("suite", sorted(set(SUITES) - {"quick", "paper"}))
-def test_committed_results_are_what_the_suite_runs(suite):
-    groups = summary.load(ROOT / "benchmarks/results" / suite).values()
-    assert {s.case: len(s.runs) for group in groups for s in group} == SUITES[suite]
+@pytest.mark.parametrize(
+    "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda p: p.name
+)
+def test_published_tables_are_those_of_the_committed_results(page, published):
+    text = page.read_text("utf-8")
+    assert report.fill_page(text, published) == text
+
+
+@pytest.mark.parametrize("suite", SUITES)
+def test_committed_results_are_the_first_seeds_of_the_suites_cases(suite):
+    """So no published run has other settings, a tuning seed, or a seed picked by its result."""
+    for group in summary.load(ROOT / "benchmarks/results" / suite).values():
+        for series in group:
+            seeds = [run["seed"] for run in series.runs]
+            assert seeds == list(range(SUITES[suite][series.case]))[: len(seeds)]
