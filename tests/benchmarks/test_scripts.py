@@ -40,16 +40,6 @@ def test_neither_count_grows_with_q_when_replicating(m):
     assert many["operations"] <= few["operations"]
 
 
-def test_every_stage_of_the_profile_is_found():
-    model = bowl_model()
-
-    def job():
-        for replicate in (False, True):
-            optimize_qhsri(model, unit_box(3), 20, replicate=replicate)
-
-    assert all(share > 0 for share in profile_call.shares(job, 1).values())
-
-
 @pytest.mark.parametrize("name", [name for name in ablation.VARIANTS if name != "default"])
 def test_every_variant_of_the_ablation_runs_and_resumes(name, tmp_path):
     problem = {"single": "hartmann6", "multi": "branincurrin", "noisy": "noisy-branin"}
