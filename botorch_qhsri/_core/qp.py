@@ -20,23 +20,31 @@ def solve_qp(P: Tensor, solver: str = "auto", ridge: float = 1e-13) -> Tensor:
     """The minimiser y (`b x l`) for each `P` (`b x l x l`), differentiable in `P`.
 
     An asset whose row of `P` is zero gets zero. `ridge`, relative to the diagonal, keeps
-    the problem definite when assets nearly coincide.
+    the problem definite when assets nearly coincide, and grows if rounding calls for more.
     """
     r = P.diagonal(dim1=-2, dim2=-1)
     live = r > 0
     root = torch.where(live, r, 1.0).sqrt()
     # Scaled to a unit diagonal and a largest return of one, so that tolerances are relative.
     C = P / root.unsqueeze(-1) / root.unsqueeze(-2)
-    C = C + torch.diag_embed(torch.where(live, ridge, torch.ones_like(r)))
     top = (root * live).amax(-1, keepdim=True).detach()
     b = torch.where(live, root / top, -1.0)
-    if solver == "qpth":
-        x = _solve_with_qpth(C, b)
-    else:
-        x, support = _pivot(C.detach(), b.detach())
-        if P.requires_grad:
-            x = _solve_on(support, C, b)
+    if not (C + r[..., None]).isfinite().all():
+        raise ValueError("The assets' shared volumes hold NaN or infinity.")
+    x = _solve(C, b, live, solver, ridge)
     return x.clamp_min(0) * live * top / root
+
+
+def _solve(C: Tensor, b: Tensor, live: Tensor, solver: str, ridge: float) -> Tensor:
+    definite = C + torch.diag_embed(torch.where(live, ridge, torch.ones_like(b)))
+    try:
+        if solver == "qpth":
+            torch.linalg.cholesky(definite.detach())  # qpth would go on with any matrix
+            return _solve_with_qpth(definite, b)
+        x, support = _pivot(definite.detach(), b.detach())
+        return _solve_on(support, definite, b) if C.requires_grad else x
+    except torch.linalg.LinAlgError:
+        return _solve(C, b, live, solver, max(100 * ridge, 1e-13))
 
 
 def _solve_on(support: Tensor, C: Tensor, b: Tensor) -> Tensor:

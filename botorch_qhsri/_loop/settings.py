@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from botorch_qhsri import _tuning as tuning
 from botorch_qhsri._checks import as_count, show
-from botorch_qhsri._models._kernel import KERNELS
+from botorch_qhsri._core.kernels import KERNELS
 from botorch_qhsri._problem.domain import Domain
 
 _KERNELS = ("auto", *KERNELS)

@@ -7,9 +7,10 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_qhsri._checks import as_count, show
+from botorch_qhsri._core.kernels import KERNELS
 from botorch_qhsri._models._blocks import fitting_blocks, partition
 from botorch_qhsri._models._data import Runs, Summary, pool, summarise, to_unit_cube
-from botorch_qhsri._models._kernel import KERNELS, Hyperparameters
+from botorch_qhsri._models._kernel import Hyperparameters
 from botorch_qhsri._models._likelihood import Hyperprior, Likelihood, Observations, residuals
 from botorch_qhsri._models._noise import ConstantNoise, Noise, fit_noise
 

@@ -3,7 +3,6 @@
 from collections.abc import Iterable
 from typing import Any
 
-import torch
 from botorch.models import ModelListGP
 from botorch.models.model import Model
 
@@ -56,6 +55,7 @@ def fit_gp(
         data, and otherwise a `SingleTaskGP`, or a `ModelListGP` of them for several outputs.
 
     Example:
+        >>> import torch
         >>> X = torch.linspace(0, 1, 8, dtype=torch.float64).repeat(20).unsqueeze(-1)
         >>> noise = torch.randn(160, 1, generator=torch.Generator().manual_seed(0))
         >>> model = fit_gp(X, 4 * X + 0.1 * noise, bounds=[[0], [1]], noisy=True)
@@ -67,16 +67,14 @@ def fit_gp(
     noisy = as_flag("noisy", noisy) or Yvar is not None
     max_exact_designs = as_count("max_exact_designs", max_exact_designs, minimum=0)
     runs = read_runs(X, Y, Yvar, bounds, cat_dims)
-    local = len(runs.designs) > max_exact_designs
-    if not local:
-        check_exact_size(runs)
-    jitter = JITTER[torch.float64 if local else runs.designs.dtype]
-    estimates = estimate_outputs(runs, noisy, kernel, warm_start, seed, jitter)
-    # The constructors start from raw rows, which are already reduced and fitted here.
-    if local:
-        return LocalGP.__new__(LocalGP)._assemble(runs, estimates)
+    options: dict[str, Any] = {"bounds": runs.bounds, "cat_dims": runs.cat_dims}
+    options |= {"kernel": kernel, "warm_start": warm_start, "seed": seed}
+    if len(runs.designs) > max_exact_designs:
+        return LocalGP(runs.designs[runs.group], runs.Y, runs.Yvar, noisy=noisy, **options)
     if noisy:
-        return ReplicatedGP.__new__(ReplicatedGP)._assemble(runs, estimates)
+        return ReplicatedGP(runs.designs[runs.group], runs.Y, runs.Yvar, **options)
+    check_exact_size(runs)
+    estimates = estimate_outputs(runs, False, kernel, warm_start, seed, JITTER[runs.designs.dtype])
     members = [single_task_gp(runs, estimate, fixed_noise=False) for estimate in estimates]
     model: Any = members[0] if len(members) == 1 else ModelListGP(*members).eval()
     model._fitted_priors = [estimate.prior for estimate in estimates]

@@ -12,7 +12,7 @@ import torch
 from gpytorch.kernels import Kernel, MaternKernel, RBFKernel, ScaleKernel
 from torch import Tensor, nn
 
-KERNELS = ("matern52", "rbf")
+from botorch_qhsri._core.kernels import ARGUMENT_SCALE, correlation, left_factor, right_factor
 
 # Two categories are as far apart as two uniform points on [0, 1] are in mean square.
 _CATEGORY_GAP = 1 / 6
@@ -27,41 +27,21 @@ def scale_ordered(U: Tensor, lengthscale: Tensor, cat_dims: tuple[int, ...]) -> 
 
 
 def category_distance(A: Tensor, B: Tensor, lengthscale: Tensor, column: int) -> Tensor:
-    """What one categorical column adds to `squared_distance`."""
+    """What one categorical column adds to the squared distance in lengthscales."""
     differs = A[..., :, None, column] != B[..., None, :, column]
     return differs * (_CATEGORY_GAP / lengthscale[column].square())
 
 
-def squared_distance(
-    A: Tensor, B: Tensor, lengthscale: Tensor, cat_dims: tuple[int, ...]
+def kernel_argument(
+    kernel: str, A: Tensor, B: Tensor, lengthscale: Tensor, cat_dims: tuple[int, ...]
 ) -> Tensor:
-    """Squared distances in lengthscales: `... x a x d` and `... x b x d` give `... x a x b`."""
+    """What `correlation` takes: `... x a x d` and `... x b x d` give `... x a x b`."""
     origin = B[..., :1, :].detach() if B.shape[-2] else 0
-    left = scale_ordered(A - origin, lengthscale, cat_dims)
-    right = scale_ordered(B - origin, lengthscale, cat_dims)
-    total = (-2 * left) @ right.mT
-    total += left.square().sum(-1).unsqueeze(-1)
-    total += right.square().sum(-1).unsqueeze(-2)
+    left, right = (scale_ordered(U - origin, lengthscale, cat_dims) for U in (A, B))
+    total = left_factor(left) @ right_factor(kernel, right)
     for column in cat_dims:
-        total += category_distance(A, B, lengthscale, column)
+        total.add_(category_distance(A, B, lengthscale, column), alpha=ARGUMENT_SCALE[kernel])
     return total
-
-
-def correlation(kernel: str, squared: Tensor) -> Tensor:
-    """The correlation at the given squared distances."""
-    # The upper clamps keep results clear of subnormal numbers, which are slow on CPUs.
-    if kernel == "rbf":
-        return squared.clamp(0, 140).mul_(-0.5).exp_()
-    minus_r = squared.clamp(1e-30, 1000).mul_(5).sqrt_().neg()
-    return torch.addcmul(1 - minus_r, minus_r, minus_r, value=1 / 3) * minus_r.exp()
-
-
-def correlation_derivative(kernel: str, squared: Tensor) -> Tensor:
-    """Minus twice the derivative of `correlation` in the squared distance."""
-    if kernel == "rbf":
-        return correlation(kernel, squared)
-    r = squared.clamp(0, 1000).mul_(5).sqrt_()
-    return r.neg().exp_().mul_(r.add_(1)).mul_(5 / 3)
 
 
 def inverse_root(matrix: Tensor) -> Tensor:
@@ -96,9 +76,9 @@ class Hyperparameters:
         return U.new_tensor(self.lengthscale)
 
     def covariance(self, A: Tensor, B: Tensor) -> Tensor:
-        """Hyperprior covariances: `... x a x d` and `... x b x d` give `... x a x b`."""
-        squared = squared_distance(A, B, self.lengthscale_like(A), self.cat_dims)
-        return self.variance * correlation(self.kernel, squared)
+        """Prior covariances: `... x a x d` and `... x b x d` give `... x a x b`."""
+        argument = kernel_argument(self.kernel, A, B, self.lengthscale_like(A), self.cat_dims)
+        return self.variance * correlation(self.kernel, argument)
 
     def covar_module(self, like: Tensor) -> ScaleKernel:
         """The same covariance as a GPyTorch kernel, with `like`'s dtype and device."""
@@ -128,5 +108,5 @@ class MixedKernel(Kernel):
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         if diag:
             return self.forward(x1.unsqueeze(-2), x2.unsqueeze(-2))[..., 0, 0]
-        squared = squared_distance(x1, x2, self.lengthscale.reshape(-1), self.cat_dims)
-        return correlation(self.kernel, squared)
+        argument = kernel_argument(self.kernel, x1, x2, self.lengthscale.reshape(-1), self.cat_dims)
+        return correlation(self.kernel, argument)

@@ -1,7 +1,7 @@
 """Kriging from a point's nearest designs, on top of a low-rank trend that all designs inform.
 
-The prior splits into a trend, spanned by the function's values at some knots, and a remainder of
-short range. The trend's coefficients are learnt from all designs, with the remainder independent
+The prior splits into a trend, spanned by the function's values at inducing points, and a remainder
+of short range. The trend's coefficients are learnt from all designs, with the remainder independent
 between blocks of neighbours. A point's remainder is then predicted from its nearest designs.
 Neighbours alone would ignore most of what noisy runs say about a smooth function.
 """
@@ -16,7 +16,7 @@ from torch import Tensor, nn
 from botorch_qhsri._models._blocks import partition, shuffled
 from botorch_qhsri._models._data import Runs, to_unit_cube
 from botorch_qhsri._models._estimate import Estimate
-from botorch_qhsri._models._kernel import DoubleModule, inverse_root, squared_distance
+from botorch_qhsri._models._kernel import DoubleModule, inverse_root, kernel_argument
 
 _CPU_ELEMENTS, _GPU_ELEMENTS = 2**19, 2**25  # in the largest tensor of one chunk
 _MAX_TREE_DIMENSION = 12
@@ -38,9 +38,9 @@ class LocalKriging(DoubleModule):
     U: Tensor
     searched: Tensor
     variance: Tensor
-    knots: Tensor
+    inducing: Tensor
     whiten: Tensor
-    basis: Tensor  # n x knots, the trend's basis functions at the designs
+    basis: Tensor  # n x r, the trend's basis functions at the designs
     coefficients: Tensor  # their posterior mean; they are standard normal a priori
     spread: Tensor  # spread @ spread.T is their posterior covariance
     remainder: Tensor
@@ -59,18 +59,18 @@ class LocalKriging(DoubleModule):
         self.register_buffer("variance", estimate.y_variance)
 
         # If every design is a neighbour, a trend has nothing to add.
-        knots = U[shuffled(len(U), 0, U.device)[: num_knots if self.k < len(U) else 0]]
-        covariance = prior.covariance(knots, knots)
+        inducing = U[shuffled(len(U), 0, U.device)[: num_knots if self.k < len(U) else 0]]
+        covariance = prior.covariance(inducing, inducing)
         covariance.diagonal().add_(1e-6 * prior.variance)
-        self.register_buffer("knots", knots)
+        self.register_buffer("inducing", inducing)
         self.register_buffer("whiten", inverse_root(covariance))
-        self.register_buffer("basis", U.new_empty(len(U), len(knots)))
+        self.register_buffer("basis", U.new_empty(len(U), len(inducing)))
         for rows, basis in zip(U.split(4096), self.basis.split(4096), strict=True):
             basis.copy_(self._basis_at(rows))
         self._learn_trend(estimate.y - prior.mean)
 
     def _learn_trend(self, y: Tensor) -> None:
-        r = len(self.knots)
+        r = len(self.inducing)
         gram = y.new_zeros(r + 1, r + 1)
         for index in partition(self.U).split(8) if r else ():
             padding = index < 0
@@ -85,7 +85,7 @@ class LocalKriging(DoubleModule):
         self.register_buffer("remainder", y - self.basis @ self.coefficients)
 
     def _basis_at(self, U: Tensor) -> Tensor:
-        return self.prior.covariance(U, self.knots) @ self.whiten
+        return self.prior.covariance(U, self.inducing) @ self.whiten
 
     def _factor(self, index: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
         """For sets of designs, the Cholesky factor of their noisy remainders, and their basis."""
@@ -109,14 +109,14 @@ class LocalKriging(DoubleModule):
             found = tree.query(points[order], self.k, workers=torch.get_num_threads())[1]
             return torch.from_numpy(found[order.argsort()]).reshape(len(U), self.k)
         nearest = [
-            squared_distance(chunk, designs, lengthscale, cat_dims).topk(self.k, largest=False)[1]
+            kernel_argument("rbf", chunk, designs, lengthscale, cat_dims).topk(self.k)[1]
             for chunk in U.split(max(64, _rows_per_chunk(U, len(designs))))
         ]
         return torch.cat(nearest)
 
     def predict(self, U: Tensor) -> Solution:
         """Predictions at `N x d` points, chunk by chunk."""
-        rows = _rows_per_chunk(U, self.k * max(self.k, U.shape[1], len(self.knots)))
+        rows = _rows_per_chunk(U, self.k * max(self.k, U.shape[1], len(self.inducing)))
         chunks = map(self._solve, U.split(rows), self.neighbors(U).split(rows))
         return Solution(*(torch.cat(parts) for parts in zip(*chunks, strict=True)))
 

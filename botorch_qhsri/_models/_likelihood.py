@@ -12,13 +12,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from botorch_qhsri._core.kernels import DECAY_SCALE, correlation_and_decay
 from botorch_qhsri._models._kernel import (
     Hyperparameters,
     category_distance,
-    correlation,
-    correlation_derivative,
+    kernel_argument,
     scale_ordered,
-    squared_distance,
 )
 
 # The least noise variance, as a share of the prior variance, that keeps a factorisation stable.
@@ -69,7 +68,7 @@ class _Point(NamedTuple):
     kernel: str
     loss: float
     mean: float
-    squared: Tensor
+    decay: Tensor
     covariance: Tensor
     factor: Tensor
     alpha: Tensor
@@ -129,12 +128,12 @@ class Likelihood:
             step = np.zeros_like(theta)
             step[free] = -np.linalg.solve(damped[np.ix_(free, free)], gradient[free])
             step *= radius / max(radius, np.abs(step).max())
-            promised = -gradient @ step
-            if promised < _TOLERANCE or (steps >= 3 and point.loss - 10 * promised > to_beat):
+            predicted = -gradient @ step
+            if predicted < _TOLERANCE or (steps >= 3 and point.loss - 10 * predicted > to_beat):
                 break
             trial = self.evaluate(kernel, (point.theta + step).clip(self.lower, self.upper))
             gained = point.loss - trial.loss
-            radius = min(2 * radius, 2.0) if gained > promised / 4 else np.abs(step).max() / 2
+            radius = min(2 * radius, 2.0) if gained > predicted / 4 else np.abs(step).max() / 2
             if gained > 0:
                 point = trial
                 gradient, curvature = self.derivatives(point)
@@ -145,8 +144,9 @@ class Likelihood:
         data = self.data
         variance, noise_factor = np.exp(theta[-2:]).tolist()
         lengthscale = data.U.new_tensor(np.exp(theta[:-2]))
-        squared = squared_distance(data.U, data.U, lengthscale, self.cat_dims)
-        covariance = correlation(kernel, squared).mul_(variance)
+        argument = kernel_argument(kernel, data.U, data.U, lengthscale, self.cat_dims)
+        correlation, decay = correlation_and_decay(kernel, argument)
+        covariance = correlation * variance
         noise = data.fixed + noise_factor * data.scaled + self.jitter * variance
         covariance.diagonal(dim1=-2, dim2=-1).add_(noise)
         factor, failed = torch.linalg.cholesky_ex(covariance)
@@ -162,7 +162,7 @@ class Likelihood:
         loss += (data.dof * theta[-1] + data.squares / noise_factor) / 2
         loss += (_MEAN_PRECISION * level**2 + self.precision @ (theta - self.centre) ** 2) / 2
         loss = loss if math.isfinite(loss) else math.inf
-        return _Point(theta, kernel, loss, level, squared, covariance, factor, alpha)
+        return _Point(theta, kernel, loss, level, decay, covariance, factor, alpha)
 
     def derivatives(self, point: _Point) -> tuple[np.ndarray, np.ndarray]:
         """The loss's gradient in `theta`, and a positive definite stand-in for its Hessian."""
@@ -173,17 +173,17 @@ class Likelihood:
         # With dK the derivative of the covariance in one parameter, the gradient is
         # sum(excess * dK) / 2, and the information is a quadratic form in moved = dK @ alpha.
         excess = torch.baddbmm(inverse, alpha, alpha.mT, alpha=-1)
-        slope = correlation_derivative(point.kernel, point.squared).mul_(variance)
-        weighted = excess * slope
+        decay = point.decay * (variance * DECAY_SCALE[point.kernel])
+        weighted = excess * decay
 
-        # For a lengthscale, dK[a, b] = slope[a, b] * (Z[a] - Z[b])².
+        # For a lengthscale, dK[a, b] = decay[a, b] * (Z[a] - Z[b])².
         Z = scale_ordered(data.U - data.U[:, :1], lengthscale, self.cat_dims)
         traces = 2 * (Z * (Z * weighted.sum(-1, keepdim=True) - weighted @ Z)).sum((0, 1))
-        moved = Z * (Z * (slope @ alpha) - 2 * slope @ (alpha * Z)) + slope @ (alpha * Z * Z)
+        moved = Z * (Z * (decay @ alpha) - 2 * decay @ (alpha * Z)) + decay @ (alpha * Z * Z)
         for column in self.cat_dims:
             apart = category_distance(data.U, data.U, lengthscale, column)
             traces[column] = (weighted * apart).sum()
-            moved[..., column] = ((slope * apart) @ alpha).squeeze(-1)
+            moved[..., column] = ((decay * apart) @ alpha).squeeze(-1)
 
         noise = noise_factor * data.scaled
         variance_trace = (excess * point.covariance).sum()

@@ -1,7 +1,7 @@
 """A GP that predicts each point from its nearest designs."""
 
 from collections.abc import Iterable
-from typing import Any, Self
+from typing import Any
 
 import torch
 from botorch.models.model import Model
@@ -9,8 +9,8 @@ from torch import Tensor
 
 from botorch_qhsri._checks import as_count, as_flag
 from botorch_qhsri._models._base import Prediction, SummaryGP
-from botorch_qhsri._models._data import Runs, read_runs, to_unit_cube
-from botorch_qhsri._models._estimate import Estimate, estimate_outputs
+from botorch_qhsri._models._data import read_runs, to_unit_cube
+from botorch_qhsri._models._estimate import estimate_outputs
 from botorch_qhsri._models._kriging import LocalKriging
 from botorch_qhsri._models._likelihood import JITTER
 
@@ -33,7 +33,7 @@ class LocalGP(SummaryGP):
         bounds: `2 x d`, the scale of each variable. By default, the range of `train_X`.
         noisy: False if a design always gives the same outcome.
         num_neighbors: The designs behind each prediction, `k`. A point costs O(k³).
-        num_knots: The rank of the trend, which takes 8 bytes for each knot, design and output.
+        num_knots: The trend's inducing points. Each takes 8 bytes for each design and output.
             With 0, a prediction rests on the neighbours alone, as in the paper.
         kernel: As in `fit_gp`.
         cat_dims: As in `fit_gp`.
@@ -68,22 +68,13 @@ class LocalGP(SummaryGP):
         seed: int | None = None,
     ) -> None:
         noisy = as_flag("noisy", noisy)
-        sizes = as_count("num_neighbors", num_neighbors), as_count("num_knots", num_knots, 0)
+        num_neighbors = as_count("num_neighbors", num_neighbors)
+        num_knots = as_count("num_knots", num_knots, 0)
         runs = read_runs(train_X, train_Y, train_Yvar, bounds, cat_dims, prefix="train_")
         estimates = estimate_outputs(runs, noisy, kernel, warm_start, seed, JITTER[torch.float64])
-        self._assemble(runs, estimates, *sizes)
-
-    def _assemble(
-        self,
-        runs: Runs,
-        estimates: list[Estimate],
-        num_neighbors: int = NUM_NEIGHBORS,
-        num_knots: int = NUM_KNOTS,
-    ) -> Self:
         latent = [LocalKriging(runs, estimate, num_neighbors, num_knots) for estimate in estimates]
         super().__init__(runs, estimates, latent)
         self.num_neighbors, self.num_knots = num_neighbors, num_knots
-        return self
 
     @property
     def prior_variance(self) -> Tensor:

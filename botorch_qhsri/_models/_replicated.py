@@ -13,8 +13,8 @@ from botorch.settings import propagate_grads
 from torch import Tensor, nn
 
 from botorch_qhsri._models._base import Prediction, SummaryGP
-from botorch_qhsri._models._data import Runs, group_rows, read_runs
-from botorch_qhsri._models._estimate import Estimate, estimate_outputs
+from botorch_qhsri._models._data import group_rows, read_runs
+from botorch_qhsri._models._estimate import estimate_outputs
 from botorch_qhsri._models._likelihood import JITTER
 from botorch_qhsri._models._stock import check_exact_size, single_task_gp
 
@@ -67,12 +67,9 @@ class ReplicatedGP(SummaryGP):
         runs = read_runs(train_X, train_Y, train_Yvar, bounds, cat_dims, prefix="train_")
         check_exact_size(runs)
         jitter = JITTER[runs.designs.dtype]
-        self._assemble(runs, estimate_outputs(runs, True, kernel, warm_start, seed, jitter))
-
-    def _assemble(self, runs: Runs, estimates: list[Estimate]) -> Self:
+        estimates = estimate_outputs(runs, True, kernel, warm_start, seed, jitter)
         latent = [single_task_gp(runs, estimate, fixed_noise=True) for estimate in estimates]
         super().__init__(runs, estimates, latent)
-        return self
 
     @property
     def latent_models(self) -> list[SingleTaskGP]:

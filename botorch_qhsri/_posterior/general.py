@@ -13,8 +13,11 @@ from botorch.posteriors import GPyTorchPosterior, TransformedPosterior
 from botorch.utils.transforms import is_ensemble
 from gpytorch.distributions import MultitaskMultivariateNormal
 from gpytorch.models import GP
+from gpytorch.settings import min_variance
 from torch import Tensor
 
+from botorch_qhsri._models import LocalGP
+from botorch_qhsri._models._base import SummaryGP
 from botorch_qhsri._posterior.predictor import Predictor, in_chunks, stable_cholesky
 from botorch_qhsri._space.rows import distances
 
@@ -38,7 +41,7 @@ class GeneralOutputs(Predictor):
         self._seen = example.new_zeros(0, example.shape[1], dtype=torch.float64)
         self._seen_noise = self._factor = self._seen
         self._latest = 0
-        self._local = transform is None and hasattr(model, "marginal_moments")
+        self._local = transform is None and isinstance(model, LocalGP)
         if self._local:
             self.num_outputs, self._is_gaussian = model.num_outputs, False
             self.prior_variance = model.prior_variance.double()
@@ -67,7 +70,7 @@ class GeneralOutputs(Predictor):
         return R * deviation[:, :, None] * deviation[:, None]
 
     def noise(self, X: Tensor) -> Tensor:
-        if self._transform is None and hasattr(self._model, "noise_variance"):
+        if self._transform is None and isinstance(self._model, SummaryGP):
             return self._model.noise_variance(X.to(self._dtype)).double()
 
         def compute(part: Tensor) -> tuple[Tensor]:
@@ -157,7 +160,8 @@ class GeneralOutputs(Predictor):
 
     def _marginals(self, posterior: Any, n: int) -> tuple[Tensor, Tensor]:
         """Mean and variance (`n x m`); an ensemble's are those of its mixture."""
-        with default_device(self._scale.device):
+        # GPyTorch's floor on variances is absolute, and would swamp those of small outcomes.
+        with default_device(self._scale.device), min_variance(1e-37, 1e-300):
             mean, variance = (moment.double() for moment in _moments_of(posterior))
         if mean.ndim < 2 or mean.shape[-2] != n:
             raise ValueError(

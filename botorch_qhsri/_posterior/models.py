@@ -1,5 +1,6 @@
 """What a BoTorch model tells about itself: its members, designs, dtype and mode."""
 
+import copy
 import inspect
 import itertools
 from collections.abc import Iterator
@@ -11,10 +12,16 @@ import torch
 from botorch.models import ModelList, ModelListGP, MultiTaskGP
 from botorch.models.approximate_gp import ApproximateGPyTorchModel
 from botorch.models.model import Model
-from botorch.models.transforms.input import ChainedInputTransform, ReversibleInputTransform
+from botorch.models.transforms.input import (
+    AppendFeatures,
+    ChainedInputTransform,
+    ReversibleInputTransform,
+    Warp,
+)
 from torch import Tensor
 
 from botorch_qhsri._checks import show
+from botorch_qhsri._models._base import SummaryGP
 
 
 @dataclass(frozen=True)
@@ -63,17 +70,16 @@ def evaluating(model: Model) -> Iterator[None]:
         finally:
             for module, training in modes:
                 if module.training != training:
-                    _set_own_mode(module, training)
+                    _set_mode(module, training)
 
 
-def _set_own_mode(module: torch.nn.Module, training: bool) -> None:
-    """`module.train`, but not on its children: a fully Bayesian model would forget its fit."""
-    keywords = {"reset": False} if "reset" in inspect.signature(module.train).parameters else {}
-    vars(module)["children"] = tuple
-    try:
-        module.train(training, **keywords)
-    finally:
-        del vars(module)["children"]
+def _set_mode(module: torch.nn.Module, training: bool) -> None:
+    """`module.train`, except that a fully Bayesian model in or under it keeps its fit."""
+    resets = ["reset" in inspect.signature(part.train).parameters for part in module.modules()]
+    if any(resets[1:]):
+        module.training = training
+    else:
+        module.train(training, **({"reset": False} if resets[0] else {}))
 
 
 def task_column(model: Any) -> int | None:
@@ -88,10 +94,11 @@ def training_runs(model: Any, d: int | None, name: str) -> list[tuple[Tensor, Te
     """
     if isinstance(model, ModelList):
         return [pair for member in model.models for pair in training_runs(member, d, name)]
-    X = model.designs if hasattr(model, "noise_variance") else _raw_inputs(model)
+    X = model.designs if isinstance(model, SummaryGP) else _raw_inputs(model)
     if X is None:
         return []
     X = X.detach().reshape(-1, *X.shape[-2:])[0].double()
+    X = X[:, : X.shape[1] - _appended_columns(model, X, d)]
     column = task_column(model)
     d = X.shape[1] - (column is not None) if d is None else d
     if column is not None and X.shape[1] == d + 1:
@@ -99,7 +106,7 @@ def training_runs(model: Any, d: int | None, name: str) -> list[tuple[Tensor, Te
         X = X[wanted][:, [c for c in range(d + 1) if c != column]]
     if X.shape[1] != d:
         raise ValueError(f"{name} has d={d} columns, but the model takes d={X.shape[1]} inputs.")
-    counts = model.counts if hasattr(model, "noise_variance") else X.new_ones(len(X))
+    counts = model.counts if isinstance(model, SummaryGP) else X.new_ones(len(X))
     return [(X, counts.long())]
 
 
@@ -109,14 +116,38 @@ def _raw_inputs(model: Any) -> Tensor | None:
         transform = getattr(model, "input_transform", None)
         if not inputs or not _is_reversible(transform):
             return None
-        return inputs[0] if transform is None else transform.untransform(inputs[0])
+        return inputs[0] if transform is None else _untrained(transform).untransform(inputs[0])
     if getattr(model, "_has_transformed_inputs", False):
         return model._original_train_inputs
     inputs = getattr(model, "train_inputs", None)
     return inputs[0] if inputs and isinstance(inputs[0], Tensor) else None
 
 
+def _appended_columns(model: Any, X: Tensor, d: int | None) -> int:
+    """How many last columns of the training rows `X` the model itself appends to a design."""
+    count = 0
+    for link in model.modules():
+        if isinstance(link, AppendFeatures) and link.transform_on_eval > link.transform_on_train:
+            if hasattr(link, "feature_set"):
+                count += link.feature_set.shape[-1]
+            elif d is not None and d < X.shape[1]:
+                count += link.transform(X[:1, :d].to(model_tensor(model))).shape[-1] - d
+    return count
+
+
+def _untrained(transform: Any) -> Any:
+    """`transform` as it was when a model was built on it: a `Warp` starts as the identity."""
+    transform = copy.deepcopy(transform)
+    for link in transform.modules():
+        if isinstance(link, Warp):
+            link.concentration0.data.fill_(1)
+            link.concentration1.data.fill_(1)
+    return transform
+
+
 def _is_reversible(transform: Any) -> bool:
     if isinstance(transform, ChainedInputTransform):
         return all(_is_reversible(link) for link in transform.values())
-    return transform is None or isinstance(transform, ReversibleInputTransform)
+    if isinstance(transform, ReversibleInputTransform):  # what else it learnt cannot be undone
+        return isinstance(transform, Warp) or not list(transform.parameters())
+    return transform is None

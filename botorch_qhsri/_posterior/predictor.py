@@ -35,7 +35,7 @@ class Predictor(ABC):
         """Mean and variance, each `n x m`."""
 
     def moments_and_gradient(self, X: Tensor) -> tuple[Tensor, Tensor, Vjp]:
-        """`moments`, and a map from a function's slopes in them to its slopes in `X`."""
+        """`moments`, and their vector-Jacobian product in `X`."""
         with torch.enable_grad():
             X = X.detach().requires_grad_()
             mean, variance = self.moments(X)

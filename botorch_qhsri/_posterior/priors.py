@@ -10,6 +10,14 @@ from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
 from gpytorch.means import ConstantMean, ZeroMean
 from torch import Tensor
 
+from botorch_qhsri._core.kernels import (
+    DECAY_SCALE,
+    correlation,
+    correlation_and_decay,
+    left_factor,
+    right_factor,
+)
+
 
 class Prior:
     """Any kernel and mean, evaluated through copies of the model's own modules."""
@@ -51,14 +59,13 @@ class StationaryPrior(Prior):
             return rows[output if len(rows) > 1 else 0].clone()
 
         scale, base = _split_scale(model.covar_module)
-        self._is_rbf = type(base) is RBFKernel
+        self._name = "rbf" if type(base) is RBFKernel else "matern52"
         self._amplitude = inputs.new_ones(1) if scale is None else pick(scale.outputscale)
-        self._log_amplitude = self._amplitude.log()
         self._constant = inputs.new_zeros(1)
         if type(model.mean_module) is ConstantMean:
             self._constant = pick(model.mean_module.constant)
         self._centre = inputs.mean(0)
-        self._stretch = (0.5 if self._is_rbf else 5.0) ** 0.5 / pick(base.lengthscale)
+        self._stretch = 1 / pick(base.lengthscale)
         transform: Any = getattr(model, "input_transform", None)
         self._raw_centre, self._raw_stretch = self._centre, self._stretch
         self._transform = None
@@ -84,46 +91,21 @@ class StationaryPrior(Prior):
         return self._amplitude
 
     def kernel(self, A: Tensor, B: Tensor) -> Tensor:
-        if self._is_rbf:
-            return self._rbf(A, B)
-        squares, distance, decay = self._matern_terms(A, B)
-        return torch.add(distance, squares, alpha=1 / 3).add_(1) * decay
+        argument = left_factor(A) @ right_factor(self._name, B)
+        return self._amplitude * correlation(self._name, argument)
 
     def kernel_and_gradient(
         self, A: Tensor, B: Tensor
     ) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
-        """`kernel`, and a map from slopes in it to slopes in the raw designs behind `A`.
-
-        It needs `is_affine`.
-        """
-        if self._is_rbf:
-            K = fall = self._rbf(A, B)
-        else:
-            squares, distance, decay = self._matern_terms(A, B)
-            near = (distance + 1) * decay
-            K, fall = torch.addcmul(near, squares, decay, value=1 / 3), near / 6
+        """`kernel`, and its vector-Jacobian product in the raw designs. It needs `is_affine`."""
+        K, decay = correlation_and_decay(self._name, left_factor(A) @ right_factor(self._name, B))
+        scale = self._raw_stretch * self._amplitude * DECAY_SCALE[self._name]
 
         def vjp(by_kernel: Tensor) -> Tensor:
-            G = by_kernel * fall  # `fall` is minus the kernel's slope in the squared distance
-            return (
-                torch.addmm(G.sum(-1, keepdim=True) * A, G, B, beta=-2, alpha=2) * self._raw_stretch
-            )
+            G = by_kernel * decay
+            return torch.addmm(G.sum(-1, keepdim=True) * A, G, B, beta=-1) * scale
 
-        return K, vjp
-
-    # The clamps below keep exp away from subnormal numbers, which are slow.
-
-    def _rbf(self, A: Tensor, B: Tensor) -> Tensor:
-        # The norms ride along in the product, since a broadcast sum costs more than the product.
-        a, b = (A * A).sum(-1, keepdim=True), (B * B).sum(-1, keepdim=True)
-        left = torch.cat([2 * A, self._log_amplitude - a, torch.full_like(a, -1)], -1)
-        return (left @ torch.cat([B, torch.ones_like(b), b], -1).T).clamp_min_(-200).exp_()
-
-    def _matern_terms(self, A: Tensor, B: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        squares = (A * A).sum(-1, keepdim=True) + (B * B).sum(-1)
-        squares = squares.addmm_(A, B.T, alpha=-2).clamp_(1e-30, 1e4)
-        distance = squares.sqrt()
-        return squares, distance, (self._log_amplitude - distance).exp_()
+        return K * self._amplitude, vjp
 
 
 def read_prior(model: Any, output: int, inputs: Tensor) -> Prior:

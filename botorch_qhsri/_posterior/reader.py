@@ -8,6 +8,7 @@ from botorch.acquisition.objective import ScalarizedPosteriorTransform
 from torch import Tensor
 
 from botorch_qhsri._checks import as_finite, show
+from botorch_qhsri._models import LocalGP, ReplicatedGP
 from botorch_qhsri._posterior.exact import ExactOutput, is_plain
 from botorch_qhsri._posterior.general import GeneralOutputs
 from botorch_qhsri._posterior.marginal import MarginalPosterior
@@ -109,7 +110,7 @@ class _Reader:
         sizes = [count for _, count in self._members]
         for (member, count), block in zip(self._members, rows.T.split(sizes), strict=True):
             used = block.any(-1).nonzero()[:, 0].tolist()
-            if hasattr(member, "latent_models"):
+            if isinstance(member, ReplicatedGP):
                 noise = [partial(_noise_of, member, self._example.dtype, i) for i in used]
                 latent = [member.latent_models[i] for i in used]
                 parts += [ExactOutput(gp, 0, f) for gp, f in zip(latent, noise, strict=True)]
@@ -119,7 +120,7 @@ class _Reader:
                 blocks.append(block[used])
             elif used:
                 # A sum of outputs that may be correlated is left to the model's joint posterior.
-                summed = ((block != 0).sum(0) > 1) & (not hasattr(member, "marginal_moments"))
+                summed = ((block != 0).sum(0) > 1) & (not isinstance(member, LocalGP))
                 for column in summed.nonzero()[:, 0].tolist():
                     weights = block[:, column].to(self._example.dtype)
                     parts.append(self.general(member, ScalarizedPosteriorTransform(weights)))

@@ -4,7 +4,7 @@ from botorch.utils.multi_objective import is_non_dominated
 from hypothesis import given
 from hypothesis import strategies as st
 
-from botorch_qhsri import _dominance
+from botorch_qhsri._core import dominance as _dominance
 from botorch_qhsri._core.dominance import (
     non_dominated,
     non_dominated_torch,

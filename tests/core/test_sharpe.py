@@ -159,3 +159,20 @@ def test_the_dense_limit_is_refused(monkeypatch):
     monkeypatch.setattr(_sharpe, "MAX_DENSE_ASSETS", 5)
     with pytest.raises(ValueError, match=r"6 non-dominated rows.*at most 5"):
         hsri_weights(front(6, 3))
+
+
+@pytest.mark.parametrize("error", [1e-15, 1e-10, 1e-3])
+def test_a_gram_matrix_that_rounding_left_indefinite_is_solved(error):
+    exact = shared_volume(1 + 1e-9 * torch.rand(1, 60, 3, dtype=F64))
+    noise = error * torch.randn_like(exact)
+    y = _qp.solve_qp(exact + noise + noise.mT, ridge=0.0)
+    assert y.min() >= 0
+    assert float(y.sum()) == pytest.approx(1, abs=0.02)  # as for copies of one asset
+
+
+@pytest.mark.parametrize("where", [(0, 0, 0), (0, 1, 2)])
+def test_nan_in_the_gram_matrix_is_an_error(where):
+    P = shared_volume(torch.rand(1, 4, 3, dtype=F64))
+    P[where] = torch.nan
+    with pytest.raises(ValueError, match="NaN"):
+        _qp.solve_qp(P)

@@ -42,12 +42,14 @@ def test_joint_covariance_is_that_of_the_prediction_errors(model, monkeypatch):
     monkeypatch.setattr(_kriging, "_CPU_ELEMENTS", 2000)
     local, points = model._latent[0], 0.3 * uniform(9, 2)
     everywhere, prior = torch.cat([points, local.U]), local.prior
-    at_knots = prior.covariance(local.knots, local.knots) + 1e-6 * prior.variance * torch.eye(10)
-    basis = prior.covariance(everywhere, local.knots) @ torch.linalg.inv(at_knots)
-    remainder = prior.covariance(everywhere, everywhere) - basis @ at_knots @ basis.T
+    at_inducing = prior.covariance(
+        local.inducing, local.inducing
+    ) + 1e-6 * prior.variance * torch.eye(10)
+    basis = prior.covariance(everywhere, local.inducing) @ torch.linalg.inv(at_inducing)
+    remainder = prior.covariance(everywhere, everywhere) - basis @ at_inducing @ basis.T
     remainder[9:, 9:] += torch.diag(local.variance)
     information = basis[9:].T @ torch.linalg.solve(remainder[9:, 9:], basis[9:])
-    trend = torch.linalg.inv(torch.linalg.inv(at_knots) + information)
+    trend = torch.linalg.inv(torch.linalg.inv(at_inducing) + information)
     errors = torch.eye(9, 89, dtype=torch.float64)
     for i, near in enumerate(local.neighbors(points) + 9):
         errors[i, near] = -torch.linalg.solve(remainder[near][:, near], remainder[near, i])

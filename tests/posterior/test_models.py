@@ -22,7 +22,7 @@ from botorch.models.ensemble import EnsembleModel
 from botorch.models.fully_bayesian import SaasFullyBayesianSingleTaskGP
 from botorch.models.map_saas import EnsembleMapSaasSingleTaskGP
 from botorch.models.transforms import ChainedOutcomeTransform, Log, Normalize, Standardize, Warp
-from botorch.models.transforms.input import ChainedInputTransform, InputPerturbation
+from botorch.models.transforms.input import AppendFeatures, ChainedInputTransform, InputPerturbation
 from botorch.models.transforms.outcome import Bilog
 from gpytorch.kernels import MaternKernel, RBFKernel, RQKernel, ScaleKernel
 from gpytorch.means import LinearMean
@@ -121,7 +121,7 @@ def build(name):
     return model
 
 
-def belief_of(model, **keywords):
+def read(model, **keywords):
     return read_posterior(model.eval(), X[[0, 0]], X, BOX[1], **keywords)[0]
 
 
@@ -135,7 +135,7 @@ def test_moments_match_the_posterior(name):
         if "saas" in name:
             expected = posterior.mixture_mean, posterior.mixture_variance
         torch.testing.assert_close((mean, variance), expected, atol=1e-8, rtol=1e-6)
-        assert belief_of(model).is_exact == (name in FAST)
+        assert read(model).is_exact == (name in FAST)
 
 
 @pytest.mark.parametrize("replicate", [False, True])
@@ -150,12 +150,12 @@ def test_a_valid_batch(name, replicate):
 @torch.no_grad()
 def test_conditioning_matches_the_joint_posterior(name):
     model, points = build(name), torch.rand(11, 3, dtype=F64)
-    posterior = belief_of(model)
+    posterior = read(model)
     once = posterior.condition(points[:2])
     twice = once.condition(points[2:5])
-    posterior = model.posterior(points).distribution
+    joint = model.posterior(points).distribution
     for output, variance in enumerate(twice.moments(points[5:])[1].T):
-        single = posterior[..., output] if len(posterior.event_shape) == 2 else posterior
+        single = joint[..., output] if len(joint.event_shape) == 2 else joint
         C = single.covariance_matrix
         expected = C[5:, 5:] - C[5:, :5] @ torch.linalg.solve(C[:5, :5], C[:5, 5:])
         tolerance = {"atol": 2e-3 * float(C.max()), "rtol": 0}
@@ -179,7 +179,7 @@ def test_a_scalarising_transform_is_honoured(name):
 
 @pytest.mark.parametrize("name", ["two outputs", "matern", "warp", "mixed", "subclass"])
 def test_gradients_match_finite_differences(name):
-    posterior, points = belief_of(build(name)), 0.1 + 0.8 * torch.rand(4, 3, dtype=F64)
+    posterior, points = read(build(name)), 0.1 + 0.8 * torch.rand(4, 3, dtype=F64)
     with torch.no_grad():
         posterior = posterior.condition(X[:2] / 2) if posterior.is_exact else posterior
         mean, _, vjp = posterior.moments_and_gradient(points)
@@ -194,7 +194,7 @@ def test_gradients_match_finite_differences(name):
 @pytest.mark.parametrize("name", ["kronecker", "committee"])
 @torch.no_grad()
 def test_without_a_joint_posterior_conditioning_still_acts_nearby(name):
-    posterior, x = belief_of(build(name)), X[:1] * 0 + 0.1
+    posterior, x = read(build(name)), X[:1] * 0 + 0.1
     points = torch.cat([x + 1e-3, 1 - x])
     kept = posterior.condition(x).moments(points)[1] / posterior.moments(points)[1]
     assert kept[0].max() < 0.01
@@ -279,20 +279,20 @@ def test_the_noise_of_one_run():
     for name in ("two outputs", "subclass", "log"):
         model = build(name)
         noisy, latent = (model.posterior(X, observation_noise=flag) for flag in (True, False))
-        torch.testing.assert_close(belief_of(model).noise(X), noisy.variance - latent.variance)
+        torch.testing.assert_close(read(model).noise(X), noisy.variance - latent.variance)
     Yvar = 0.01 + X[:, :1] / 10
-    torch.testing.assert_close(belief_of(SingleTaskGP(X, Y, Yvar)).noise(X + 1e-3), Yvar)
+    torch.testing.assert_close(read(SingleTaskGP(X, Y, Yvar)).noise(X + 1e-3), Yvar)
 
 
 def test_replicate_aware_models_take_the_fast_path_with_their_own_noise():
     rows = X.repeat(4, 1)
     model = fit_gp(rows, bowls(rows, 2) + 0.2 * rows[:, :1] * torch.randn(120, 2), BOX, noisy=True)
     with torch.no_grad():
-        posterior, posterior = belief_of(model), model.posterior(X / 2)
-        assert posterior.is_exact
-        torch.testing.assert_close(posterior.moments(X / 2), (posterior.mean, posterior.variance))
+        ours, posterior = read(model), model.posterior(X / 2)
+        assert ours.is_exact
+        torch.testing.assert_close(ours.moments(X / 2), (posterior.mean, posterior.variance))
         noise = model.posterior(X / 2, observation_noise=True).variance - posterior.variance
-        torch.testing.assert_close(posterior.noise(X / 2), noise)
+        torch.testing.assert_close(ours.noise(X / 2), noise)
 
 
 @pytest.mark.parametrize("training", [False, True])
@@ -304,3 +304,35 @@ def test_a_fully_bayesian_model_keeps_its_fit(listed, training):
     optimize_qhsri(model, unit_box(3), 4, options=QUICK)
     torch.testing.assert_close(model.state_dict(), before, rtol=0, atol=0)
     assert member.training == training
+
+
+def test_a_model_is_not_taken_for_ours_by_its_attributes():
+    class Annotated(SingleTaskGP):
+        noise_variance = marginal_moments = latent_models = 0.1
+
+    assert_valid(optimize_qhsri(Annotated(X, Y), BOX, 4, options=QUICK)[0], BOX, 4)
+
+
+@pytest.mark.parametrize("by_function", [False, True])
+def test_appended_features_are_not_columns_of_a_design(by_function):
+    half = torch.full((1, 1), 0.5, dtype=F64)
+    append = AppendFeatures(f=lambda x: x[..., None, :1] * 0 + half) if by_function else None
+    model = SingleTaskGP(X, Y, input_transform=append or AppendFeatures(half))
+    batch, _ = optimize_qhsri(model, unit_box(2), 5, options=QUICK)
+    assert_valid(batch, unit_box(2), 5)
+    with torch.no_grad():
+        expected = model.posterior(batch).mean
+    torch.testing.assert_close(marginal_moments(model, batch)[0], expected)
+
+
+def test_a_variational_model_with_a_trained_warp_knows_its_evaluated_designs():
+    warp = Warp(3, [0, 1, 2], bounds=BOX)
+    model, fresh = SingleTaskVariationalGP(X, Y, input_transform=warp), torch.rand(4, 3, dtype=F64)
+    warp.concentration0.data.fill_(2.0)
+    batch, _ = optimize_qhsri_discrete(model, torch.cat([X, fresh]), 30, allow_fewer=True)
+    assert len(batch) == shared_rows(batch, fresh) == 4
+
+
+def test_tiny_outcomes_keep_their_variance_on_the_general_path():
+    usual, tiny = (marginal_moments(Shifted(X, unit * Y), X)[1] for unit in (1, 1e-6))
+    torch.testing.assert_close(1e12 * tiny, usual)
