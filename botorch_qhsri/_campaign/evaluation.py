@@ -1,19 +1,22 @@
-"""One evaluation of the user's function, as it runs on a worker."""
+"""One evaluation of the user's function, as it runs on a worker.
+
+Only a function of tensors makes a worker import torch.
+"""
 
 import os
 import platform
 import random
 import reprlib
+import sys
 import time
 import traceback
-import uuid
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
-from torch import Tensor
 
 _LONGEST_ERROR = 4000  # characters of a traceback that are kept
 
@@ -25,25 +28,53 @@ class Result(NamedTuple):
     seconds: float = 0.0
 
 
-class Task:
-    """A call of `f` at one design. Only plain numbers travel with it, never a tensor."""
+class Simulator(ABC):
+    """Evaluates a task by itself, in place of a function of a tensor."""
 
-    def __init__(
-        self,
-        f: Callable[..., Any],
-        design: tuple[float, ...],
-        like: Tensor,
-        seed: int,
-        pass_seed: bool,
-    ) -> None:
-        self.f, self.design, self.seed, self.pass_seed = f, design, seed, pass_seed
-        self.dtype, self.device = like.dtype, like.device
-        self.driver = _this_process()
-        # Dask runs equal calls only once, which would turn replicates into copies.
-        self.token = uuid.uuid4().hex
+    is_process = False  # whether it runs a program, and sees to the timeout
+
+    def load(self) -> None:  # noqa: B027
+        """Import what a call needs."""
+
+    @abstractmethod
+    def __call__(self, task: "Task") -> list[float] | str:
+        """The outputs, or why there are none."""
+
+
+@dataclass(frozen=True)
+class Task:
+    """A call of `f` at one design. Only plain numbers travel with it, never a tensor.
+
+    Attributes:
+        run: a token of the run, under which its processes are found again.
+        dtype, device: those of the tensor that `f` gets, unless it is a `Simulator`.
+    """
+
+    f: Callable[..., Any]
+    id: int
+    design: tuple[float, ...]
+    seed: int
+    run: str
+    timeout: float | None = None
+    pass_seed: bool = False
+    dtype: Any = None
+    device: Any = None
+    driver: tuple[str, int] = field(default_factory=lambda: _this_process())
+
+    @property
+    def is_process(self) -> bool:
+        """Whether `f` runs a program of its own."""
+        return isinstance(self.f, Simulator) and self.f.is_process
 
     def __dask_tokenize__(self) -> str:
-        return self.token
+        # Dask runs equal calls only once, which would turn replicates into copies.
+        return f"{self.run}-{self.id}"
+
+
+def load(task: Task) -> None:
+    """Do the imports that `task` needs, so that they are neither timed nor left unseeded."""
+    if isinstance(task.f, Simulator):
+        task.f.load()
 
 
 def evaluate(task: Task) -> Result:
@@ -54,12 +85,14 @@ def evaluate(task: Task) -> Result:
     """
     if _this_process() == task.driver:
         return _call(task, task.device)
+    load(task)
     _seed_globals(task.seed)
-    return _call(task, torch.device("cpu"))
+    return _call(task, "cpu")
 
 
 def evaluate_here(task: Task) -> Result:
     """Run `task` in the calling thread, seeded, and put the global generators back."""
+    load(task)
     with _globals_restored():
         _seed_globals(task.seed)
         return _call(task, task.device)
@@ -73,16 +106,16 @@ def describe(error: BaseException) -> str:
     return f"{text[: _LONGEST_ERROR // 2]}\n[...]\n{text[-_LONGEST_ERROR // 2 :]}"
 
 
-def judged(values: list[float], dtype: torch.dtype) -> list[float] | str:
-    """`values`, or the text of a failure if any is NaN, or infinite in `dtype`."""
-    largest = torch.finfo(dtype).max
+def judged(values: list[float], dtype: Any = None) -> list[float] | str:
+    """`values`, or the text of a failure if any is NaN, or infinite in torch's `dtype`."""
+    largest = sys.float_info.max if dtype is None else sys.modules["torch"].finfo(dtype).max
     finite = all(abs(value) <= largest for value in values)
     return values if finite else f"The result is not finite: {values}"
 
 
 def as_numbers(value: Any) -> np.ndarray:
     """A number, tensor, array or nested list of them in float64. None becomes NaN."""
-    if isinstance(value, Tensor):
+    if hasattr(value, "detach"):
         value = value.detach().cpu()
         value = (value.double() if value.is_floating_point() else value).numpy()
     elif isinstance(value, list | tuple) and not all(type(v) is float for v in value):
@@ -93,10 +126,12 @@ def as_numbers(value: Any) -> np.ndarray:
     return array.astype(np.float64)
 
 
-def _call(task: Task, device: torch.device) -> Result:
-    x = torch.tensor(task.design, dtype=task.dtype, device=device)
+def _call(task: Task, device: Any) -> Result:
     start = time.perf_counter()
     try:
+        if isinstance(task.f, Simulator):
+            return Result(task.f(task), time.perf_counter() - start)
+        x = sys.modules["torch"].tensor(task.design, dtype=task.dtype, device=device)
         value = task.f(x, seed=task.seed) if task.pass_seed else task.f(x)
     except (Exception, SystemExit) as error:
         own = error.__traceback__
@@ -106,7 +141,7 @@ def _call(task: Task, device: torch.device) -> Result:
     return Result(outcome, time.perf_counter() - start)
 
 
-def _outputs(value: Any, dtype: torch.dtype) -> list[float] | str:
+def _outputs(value: Any, dtype: Any) -> list[float] | str:
     if value is None:
         return "The function returned None."
     try:
@@ -125,17 +160,20 @@ def _seed_globals(seed: int) -> None:
     # All three are Mersenne Twisters: seeded alike, they would give related numbers.
     random.seed(seed)
     np.random.seed([seed, 1])
-    torch.default_generator.manual_seed(seed)
-    if torch.cuda.is_initialized():
-        torch.cuda.manual_seed_all(seed)
+    if torch := sys.modules.get("torch"):
+        torch.default_generator.manual_seed(seed)
+        torch.cuda.manual_seed_all(seed)  # which waits for CUDA to start, and does not start it
 
 
 @contextmanager
 def _globals_restored() -> Iterator[None]:
     python_state, numpy_state = random.getstate(), np.random.get_state()
-    gpus = range(torch.cuda.device_count()) if torch.cuda.is_initialized() else []
+    forked: Any = nullcontext()
+    if torch := sys.modules.get("torch"):
+        gpus = range(torch.cuda.device_count()) if torch.cuda.is_initialized() else []
+        forked = torch.random.fork_rng(gpus)
     try:
-        with torch.random.fork_rng(gpus):
+        with forked:
             yield
     finally:
         random.setstate(python_state)

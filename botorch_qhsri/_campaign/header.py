@@ -1,18 +1,22 @@
 """A journal's header: the problem that its evaluations belong to."""
 
 import hashlib
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 from botorch.acquisition.objective import ScalarizedPosteriorTransform
 
-from botorch_qhsri._campaign.journal import Contents, Record
-from botorch_qhsri._checks import as_count, show
+from botorch_qhsri._campaign.journal import Record
+from botorch_qhsri._checks import show
 from botorch_qhsri._errors import JournalError
 from botorch_qhsri._problem.domain import Domain
+from botorch_qhsri._study.problem import stored_problem
 
 _DTYPES = {"float32": torch.float32, "float64": torch.float64}
+_LEVELS = ("discrete_dims", "cat_dims")
+_MOST_LISTED = 16  # evenly spaced levels; more are stored as a range
 
 
 def describe_domain(domain: Domain) -> Record:
@@ -32,46 +36,103 @@ def describe_domain(domain: Domain) -> Record:
     if domain.choices is not None:
         rows = domain.choices.double().cpu().numpy().astype("<f8")
         digest = hashlib.sha256(rows.tobytes()).hexdigest()
-    return {
-        "bounds": domain.bounds.tolist(),
-        "dtype": str(domain.bounds.dtype).removeprefix("torch."),
-        **linear,
-        **by_column,
-        "nonlinear_inequality_constraints": len(given["nonlinear_inequality_constraints"] or ()),
-        "post_processing_func": given["post_processing_func"] is not None,
-        "choices": digest,
-    }
+    return _compact(
+        {
+            "bounds": domain.bounds.tolist(),
+            "dtype": str(domain.bounds.dtype).removeprefix("torch."),
+            **linear,
+            **by_column,
+            "nonlinear_inequality_constraints": len(
+                given["nonlinear_inequality_constraints"] or ()
+            ),
+            "post_processing_func": given["post_processing_func"] is not None,
+            "choices": digest,
+        }
+    )
 
 
-def resumed_seed(contents: Contents, problem: Record) -> int:
-    """The journal's seed, once it is known to hold this same `problem`."""
-    line, header = contents.records[0]
-    try:
-        stored, seed = dict(header["problem"]), as_count("seed", header["seed"], minimum=0)
-    except (KeyError, TypeError, ValueError) as error:
-        raise contents.damage(line, "the header lacks a problem or a seed") from error
-    differences = [
-        f"{name} is {_shown(stored.get(name))} there and {_shown(value)} here"
-        for name, value in problem.items()
-        if stored.get(name) != value and not (name == "name" and value is None)
-    ]
-    if differences:
+def is_wider(path: Path, statement: Record, problem: Record, widen: bool) -> bool:
+    """Whether `problem` widens the journal's, which `widen` allows. Other differences raise."""
+    if "study" in statement:
         raise JournalError(
-            f"Journal {contents.path} belongs to another problem: {'; '.join(differences)}. "
-            "It was left untouched. Repeat the original settings, or name a new journal."
+            f"Journal {path} belongs to a study. Continue it with Campaign or the study file, "
+            "or look at it with Optimizer.read."
         )
-    return seed
-
-
-def stored_arguments(contents: Contents) -> dict[str, Any]:
-    """The arguments of `Optimizer` that the header holds; callables and choices are not stored."""
-    if not contents.records:
-        raise JournalError(f"Journal {contents.path} is empty.")
-    line, header = contents.records[0]
     try:
-        return _arguments(header["problem"]) | {"seed": header["seed"]}
+        stored = _compact(statement["problem"])
+        changed = [
+            name
+            for name, value in problem.items()
+            if stored.get(name) != value and not (name == "name" and value is None)
+        ]
+        wider = [name for name in changed if _widens(name, stored.get(name), problem[name])]
     except (KeyError, TypeError, ValueError) as error:
-        raise contents.damage(line, f"the header is incomplete ({error!r})") from error
+        raise incomplete(path, error) from error
+    if refused := [name for name in changed if not (widen and name in wider)]:
+        differences = [
+            f"{name} is {_shown(stored.get(name))} there and {_shown(problem[name])} here"
+            for name in refused
+        ]
+        hint = " To keep everything and widen it, pass widen=True." if wider == changed else ""
+        raise JournalError(
+            f"Journal {path} belongs to another problem: {'; '.join(differences)}. It was left "
+            f"untouched. Repeat the original settings, or name a new journal.{hint}"
+        )
+    return bool(changed)
+
+
+def stored_arguments(statement: Record) -> dict[str, Any]:
+    """The arguments of `Optimizer` that a journal holds; callables and choices are not stored."""
+    if "study" in statement:
+        return stored_problem(statement["study"]).keywords()
+    return _arguments(statement["problem"])
+
+
+def incomplete(path: Path, error: Exception) -> JournalError:
+    """The error for a problem that cannot be read."""
+    return JournalError(
+        f"Journal {path} is damaged at line 1, or where it restates its problem: {error!r}. It "
+        "was left untouched. Restore it from a copy."
+    )
+
+
+def _widens(name: str, old: Any, new: Any) -> bool:
+    if name == "bounds":
+        old, new = np.array(old), np.array(new)
+        return old.shape == new.shape and (new[0] <= old[0]).all() and (new[1] >= old[1]).all()
+    if name not in _LEVELS or dict(old).keys() != dict(new).keys():
+        return False
+    for before, after in zip(_levels(old).values(), _levels(new).values(), strict=True):
+        slack = 1e-12 * np.abs(after).max()
+        above = np.searchsorted(after, before - slack).clip(max=len(after) - 1)
+        if (np.abs(after[above] - before) > slack).any():
+            return False
+    return True
+
+
+def _compact(problem: Record) -> Record:
+    """`problem` with its long, evenly spaced lists of levels as ranges."""
+
+    def short(values: Any) -> Any:
+        if not isinstance(values, list) or len(values) <= _MOST_LISTED:
+            return values
+        even = np.linspace(values[0], values[-1], len(values))
+        if np.abs(even - values).max() > 4 * np.spacing(
+            np.abs(even).max().astype(problem["dtype"])
+        ):
+            return values
+        if problem["dtype"] == "float32" and (np.float32(even) != np.float32(values)).any():
+            return values
+        return {"first": values[0], "last": values[-1], "count": len(values)}
+
+    return problem | {name: [[j, short(v)] for j, v in problem[name]] for name in _LEVELS}
+
+
+def _levels(stored: list) -> dict[int, np.ndarray]:
+    return {
+        j: np.linspace(v["first"], v["last"], v["count"]) if isinstance(v, dict) else np.array(v)
+        for j, v in stored
+    }
 
 
 def _arguments(problem: Record) -> dict[str, Any]:
@@ -85,8 +146,8 @@ def _arguments(problem: Record) -> dict[str, Any]:
         "name": problem["name"],
         "outcome_constraints": limits,
         "fixed_features": {column: value for column, (value,) in problem["fixed_features"]},
-        "discrete_dims": dict(problem["discrete_dims"]) or None,
-        "cat_dims": dict(problem["cat_dims"]) or None,
+        "discrete_dims": _levels(problem["discrete_dims"]) or None,
+        "cat_dims": _levels(problem["cat_dims"]) or None,
         "inequality_constraints": problem["inequality_constraints"],
         "equality_constraints": problem["equality_constraints"],
     }

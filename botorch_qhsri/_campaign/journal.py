@@ -5,130 +5,218 @@ import errno
 import gc
 import io
 import json
+import logging
 import os
+import random
+import shutil
 import sys
+import time
 import warnings
 import weakref
 import zlib
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from botorch_qhsri._errors import JournalError, QHSRIWarning
+import botorch_qhsri as package  # its error classes are looked up late, since they import torch
 
 FORMAT = "botorch_qhsri journal"
-VERSION = 1
+VERSION = 2
 
 Record = dict[str, Any]
 
 _OPENING = json.dumps({"format": FORMAT}, separators=(",", ":")).encode()[:-1]
+_TAIL = 64  # bytes, with a checksum among them, by which we recognise what we have read
+_QUIET_SECONDS = 10  # of waiting for the lock, before we say so
 _OPEN_FILES: "weakref.WeakSet[io.FileIO]" = weakref.WeakSet()
 
 
 @dataclass
 class Contents:
-    """What a journal holds.
+    """What a journal holds, or what was added to it since an earlier look.
 
     Attributes:
         path: where it was read from.
         records: the header and then the events, each with its line number.
-        size: bytes that hold them. Anything after that is a torn line.
-        ends_line: whether those bytes end in a newline.
+        is_whole: whether they start at the header.
+        size, lines, count: bytes, lines and records up to their end. A torn line may follow.
+        tail: the last of those bytes.
+        version: that of the format.
     """
 
     path: Path
     records: list[tuple[int, Record]] = field(default_factory=list)
+    is_whole: bool = True
     size: int = 0
-    ends_line: bool = True
+    lines: int = 0
+    count: int = 0
+    tail: bytes = b""
+    version: int = VERSION
 
-    def damage(self, line: int, reason: str) -> JournalError:
+    @property
+    def events(self) -> list[tuple[int, Record]]:
+        """The records that are not the header."""
+        return self.records[1:] if self.is_whole else self.records
+
+    def position(self) -> "Contents":
+        """Where a later look can go on from."""
+        return replace(self, records=[], is_whole=False)
+
+    def extend(self, data: bytes, lines: int) -> None:
+        """Move the end past `data`."""
+        self.size, self.lines = self.size + len(data), self.lines + lines
+        self.tail = (self.tail + data[-_TAIL:])[-_TAIL:]
+
+    def damage(self, line: int, reason: str) -> ValueError:
         """The error for a line that cannot be trusted."""
-        return JournalError(
+        return package.JournalError(
             f"Journal {self.path} is damaged at line {line}: {reason}. It was left untouched. "
             "Restore it from a copy, or keep only the lines before that one."
         )
 
 
-def read_journal(path: Path) -> Contents:
-    """Read `path` without locking or changing it, so also while its campaign runs."""
-    return _parse(path, path.read_bytes())
+def read_journal(path: Path, after: Contents | None = None) -> Contents:
+    """Read `path` without locking or changing it, so also while its campaign runs.
+
+    With `after`, only what follows that position is read, if the file still leads up to it.
+    """
+    with io.FileIO(path) as file:
+        return _read(path, file, after)
 
 
 class JournalWriter:
-    """Holds a journal's lock from construction until `close` or garbage collection."""
+    """Holds a journal's lock from construction until `close` or garbage collection.
 
-    def __init__(self, path: Path) -> None:
-        self.path = path
-        self._file = io.FileIO(path, "a+")
-        self._finalizer = weakref.finalize(self, self._file.close)
-        self._size = self._count = 0
-        _OPEN_FILES.add(self._file)
-        if not _try_lock(self._file):
-            gc.collect()  # the holder may be an optimizer that nothing refers to any more
-            if not _try_lock(self._file):
-                self.close()
-                raise JournalError(
+    It waits up to `wait` seconds for another writer to finish.
+    """
+
+    def __init__(self, path: Path, wait: float = 0) -> None:
+        self.path, self._real_path = path, path.resolve()
+        self.position = Contents(path, is_whole=False)
+        start, has_spoken = time.monotonic(), False
+        if self._take():
+            return
+        gc.collect()  # the holder may be an optimizer that nothing refers to any more
+        pauses = random.SystemRandom()
+        while not self._take():
+            waited = time.monotonic() - start
+            if waited >= wait:
+                raise package.JournalError(
                     f"Journal {path} is in use by another writer. Stop that run, or call "
                     "close() on the Optimizer that holds it. To look without writing, use "
                     "Optimizer.read or `qhsri show`."
                 )
+            if waited > _QUIET_SECONDS and not has_spoken:
+                has_spoken = True
+                logging.getLogger(__name__).warning("Waiting for another writer of %s.", path)
+            time.sleep(pauses.uniform(0, min(0.02 + waited / 4, 1)))
 
-    def read(self) -> Contents:
-        """The journal as it stands."""
-        self._file.seek(0)
-        return _parse(self.path, self._file.readall())
+    def read(self, after: Contents | None = None) -> Contents:
+        """The journal as it stands, as `read_journal` gives it."""
+        return _read(self.path, self._file, after)
 
     def resume(self, contents: Contents, header: Record) -> None:
         """Get ready to append after `contents`. An empty journal is given `header`."""
-        self._size, self._count = contents.size, len(contents.records)
-        if self._size_on_disk() > self._size:
+        self.position = contents.position()
+        if os.fstat(self._file.fileno()).st_size > contents.size:
+            self._file.truncate(contents.size)
             warnings.warn(
                 f"Journal {self.path} ended in an unfinished line, which was removed.",
-                QHSRIWarning,
+                package.QHSRIWarning,
                 stacklevel=4,
             )
-            self._file.truncate(self._size)
-        if not contents.records:
+        if not contents.count:
             self.append({"format": FORMAT, "version": VERSION, **header})
-            _sync_folder(self.path.resolve().parent)
-        elif not contents.ends_line:
-            self._write(b"\n")
+            _sync_folder(self._real_path.parent)
+        elif not contents.tail.endswith((b"\n", b"\r")):
+            self._write(b"\n", lines=0)
 
     def append(self, record: Record) -> None:
         """Put `record` on disk, or raise and leave the file as it was."""
         if self._file.closed:
-            raise JournalError(f"Journal {self.path} is closed. Open it with a new Optimizer.")
-        if not self._is_as_we_left_it():
-            raise JournalError(
+            raise package.JournalError(
+                f"Journal {self.path} is closed. Open it with a new Optimizer."
+            )
+        status = os.fstat(self._file.fileno())
+        if status.st_size != self.position.size or not status.st_nlink:
+            raise package.JournalError(
                 f"Journal {self.path} was changed, moved or deleted by something else while "
                 "this optimizer held it. Nothing more was written."
             )
-        record = {**record, "seq": self._count}
-        line = json.dumps({**record, "crc": _checksum(record)}, separators=(",", ":"))
-        self._write(line.encode() + b"\n")
-        self._count += 1
+        if self.position.version < VERSION:
+            self._upgrade()
+        self._write(_line(record, self.position.count), lines=1)
+        self.position.count += 1
 
     def close(self) -> None:
         """Release the lock."""
         self._finalizer()
 
-    def _size_on_disk(self) -> int:
-        return os.fstat(self._file.fileno()).st_size
+    def _take(self) -> bool:
+        """Open the file and lock it, if it is free and an upgrade has not just replaced it."""
+        self._hold(io.FileIO(self._real_path, "a+"))
+        if _try_lock(self._file) and os.path.samestat(
+            os.fstat(self._file.fileno()), self._real_path.stat()
+        ):
+            return True
+        self.close()
+        return False
 
-    def _is_as_we_left_it(self) -> bool:
-        status = os.fstat(self._file.fileno())
-        return status.st_size == self._size and status.st_nlink > 0
+    def _hold(self, file: io.FileIO) -> None:
+        self._file, self._finalizer = file, weakref.finalize(self, file.close)
+        _OPEN_FILES.add(file)
 
-    def _write(self, data: bytes) -> None:
+    def _upgrade(self) -> None:
+        """Give the header today's version. Older events are valid as they are.
+
+        A complete copy takes the file's name in one step, so a kill leaves the old or the new.
+        """
+        self._file.seek(0)
+        lines = self._file.readall().splitlines(keepends=True)
+        first = next(i for i, line in enumerate(lines) if _stripped(line))
+        header = json.loads(_stripped(lines[first])) | {"version": VERSION}
+        lines[first] = _line({k: v for k, v in header.items() if k not in ("seq", "crc")}, 0)
+        data, draft = b"".join(lines), self._real_path.with_name(f".{self._real_path.name}.upgrade")
+        draft.unlink(missing_ok=True)
+        file = io.FileIO(draft, "a+")
         try:
-            written = 0
-            while written < len(data):
-                written += self._file.write(data[written:])
-            os.fsync(self._file.fileno())
+            _try_lock(file)
+            shutil.copymode(self._real_path, draft)
+            _write_through(file, data)
+            if sys.platform == "win32":  # which renames no open file
+                self.close()
+                file.close()
+            os.replace(draft, self._real_path)
         except BaseException:
-            self._file.truncate(self._size)
+            file.close()
+            draft.unlink(missing_ok=True)
             raise
-        self._size += len(data)
+        self.close()
+        self._hold(file)
+        if file.closed and not self._take():
+            raise package.JournalError(f"Journal {self.path} is in use by another writer.")
+        self.position = replace(self.position, size=len(data), tail=data[-_TAIL:], version=VERSION)
+        _sync_folder(self._real_path.parent)
+
+    def _write(self, data: bytes, lines: int) -> None:
+        try:
+            _write_through(self._file, data)
+        except BaseException:
+            self._file.truncate(self.position.size)
+            raise
+        self.position.extend(data, lines)
+
+
+def _write_through(file: io.FileIO, data: bytes) -> None:
+    written = 0
+    while written < len(data):
+        written += file.write(data[written:])
+    os.fsync(file.fileno())
+
+
+def _line(record: Record, seq: int) -> bytes:
+    record = {**record, "seq": seq}
+    return json.dumps({**record, "crc": _checksum(record)}, separators=(",", ":")).encode() + b"\n"
 
 
 def _checksum(record: Record) -> int:
@@ -136,28 +224,41 @@ def _checksum(record: Record) -> int:
     return zlib.crc32(text.encode())
 
 
-def _parse(path: Path, data: bytes) -> Contents:
+def _stripped(line: bytes) -> bytes:
+    return line.removeprefix(codecs.BOM_UTF8).strip()
+
+
+def _read(path: Path, file: io.FileIO, after: Contents | None) -> Contents:
+    if after and after.count and after.version == VERSION and after.tail.endswith(b"\n"):
+        file.seek(after.size - len(after.tail))
+        if (data := file.readall()).startswith(after.tail):
+            return _parse(after.position(), data[len(after.tail) :])
+    file.seek(0)
+    data = file.readall()
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) or b"\0" in data[:2]:
-        raise JournalError(f"{path} is UTF-16 or binary, but a journal is UTF-8. Save it as UTF-8.")
-    contents = Contents(path)
+        raise package.JournalError(
+            f"{path} is UTF-16 or binary, but a journal is UTF-8. Save it as UTF-8."
+        )
+    return _parse(Contents(path), data)
+
+
+def _parse(contents: Contents, data: bytes) -> Contents:
     lines = data.splitlines(keepends=True)
-    while lines and not lines[-1].strip():
-        lines.pop()
-    for number, line in enumerate(lines, 1):
-        text = line.removeprefix(codecs.BOM_UTF8).strip()
-        if text:
+    last = next((i for i in reversed(range(len(lines))) if lines[i].strip()), -1)
+    for i, line in enumerate(lines):
+        if text := _stripped(line):
+            number = contents.lines + 1
             try:
                 record = json.loads(text.decode())
             except (ValueError, RecursionError) as error:
-                if number == len(lines) and _is_torn(line, text, first=not contents.records):
-                    return contents
-                if not contents.records and not text.startswith(_OPENING):
-                    raise _foreign(path) from error
+                if i == last and _is_torn(line, text, first=not contents.count):
+                    break
+                if not contents.count and not text.startswith(_OPENING):
+                    raise _foreign(contents.path) from error
                 raise contents.damage(number, "it is not valid JSON") from error
             contents.records.append((number, _checked(record, number, contents)))
-        contents.size += len(line)
-    contents.size = len(data)
-    contents.ends_line = data.endswith((b"\n", b"\r"))
+            contents.count += 1
+        contents.extend(line, lines=1)
     return contents
 
 
@@ -169,7 +270,7 @@ def _is_torn(line: bytes, text: bytes, first: bool) -> bool:
 
 
 def _checked(record: Any, number: int, contents: Contents) -> Record:
-    if not contents.records:
+    if not contents.count:
         _check_version(record, contents)
     if not isinstance(record, dict):
         raise contents.damage(number, "it is not a JSON object")
@@ -183,7 +284,7 @@ def _checked(record: Any, number: int, contents: Contents) -> Record:
             raise contents.damage(
                 number, "its checksum does not match (if you edited it, delete its crc)"
             )
-    seq, expected = record.pop("seq", None), len(contents.records)
+    seq, expected = record.pop("seq", None), contents.count
     if seq != expected:
         raise contents.damage(
             number, f"seq is {seq!r} instead of {expected}, so a line is missing or repeated"
@@ -198,14 +299,15 @@ def _check_version(header: Any, contents: Contents) -> None:
     if not isinstance(version, int) or version < 1:
         raise contents.damage(1, f"its version is {version!r}")
     if version > VERSION:
-        raise JournalError(
+        raise package.JournalError(
             f"Journal {contents.path} has format version {version}, but this release reads "
             f"up to version {VERSION}. Upgrade botorch_qhsri."
         )
+    contents.version = version
 
 
-def _foreign(path: Path) -> JournalError:
-    return JournalError(
+def _foreign(path: Path) -> ValueError:
+    return package.JournalError(
         f"{path} is not a journal: its first line is not a journal's header. It was left untouched."
     )
 
@@ -238,8 +340,8 @@ else:
             warnings.warn(
                 f"The file system of {file.name!s} has no locks, so a second writer will be "
                 "noticed only after it has written.",
-                QHSRIWarning,
-                stacklevel=5,
+                package.QHSRIWarning,
+                stacklevel=6,
             )
         return True
 

@@ -4,49 +4,65 @@ The state changes only through events, the same ones that the journal stores, so
 a journal rebuilds it exactly. An event costs time in proportion to its own size.
 """
 
+import itertools
 import signal
 import threading
 import time
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
-from scipy.spatial import KDTree
 
+from botorch_qhsri._campaign.events import check_event, shape_of, statement_in
 from botorch_qhsri._campaign.journal import Contents, JournalWriter, Record
 from botorch_qhsri._loop.state import Design, Snapshot
 
 Outcome = list[float] | str  # the outputs, or why there are none
 
-_LATEST_TIME = 1e11  # the year 5138
-_SAME_DESIGN = 1e-5  # of each range: what a round trip through text or float32 may change
-
 
 class Ledger:
-    """Finished evaluations in order, and pending designs with their counts."""
+    """Finished evaluations in order, and pending ones. Each has an id, counted from 1.
 
-    def __init__(self, bounds: np.ndarray, num_outputs: int) -> None:
+    Attributes:
+        statement: the problem, as a journal's header holds it.
+        shape: the numbers of variables and of outputs.
+        seed: the campaign's, from which new evaluations get theirs.
+        waiting: the design of each pending id, in the order asked.
+        places: the position in `rows` of each finished id.
+        seeds: the recorded seed of each id that has one.
+    """
+
+    def __init__(self, statement: Record, seed: int) -> None:
+        self.statement, self.shape, self.seed = statement, shape_of(statement), seed
         self.journal: JournalWriter | None = None
-        self.pending: Counter[Design] = Counter()
+        self.waiting: dict[int, Design] = {}
+        self.places: dict[int, int] = {}
+        self.seeds: dict[int, int] = {}
         self.runs: Counter[Design] = Counter()  # pending or finished, unless excused
         self.asked = self.finished = self.failures = self.revision = 0
-        self._d, self._m = bounds.shape[1], num_outputs
-        self._lower = bounds[0]
-        self._range = np.where(bounds[1] > bounds[0], bounds[1] - bounds[0], 1.0)
-        self._search: tuple[KDTree, list[Design]] | None = None
-        self._rows = np.empty(
-            64,
-            dtype=[
-                ("x", float, (self._d,)),
-                ("y", float, (self._m,)),
-                ("time", float),
-                ("error", object),
-                ("failed", bool),
-                ("excused", bool),
-            ],
-        )
+        self.next_id = 1
+        self._queues: dict[Design, deque[int]] = {}  # ids by design; some may be over
+        self._rows = _empty_rows(0, *self.shape)
+
+    @classmethod
+    def starting_from(cls, header: Record) -> Self:
+        """An empty ledger for a journal's header."""
+        if type(header.get("seed")) is not int or header["seed"] < 0:
+            raise ValueError("the header lacks a seed")
+        return cls(statement_in(header), header["seed"])
+
+    @classmethod
+    def replayed(cls, contents: Contents) -> Self:
+        """The state that a whole journal describes."""
+        line, header = contents.records[0]
+        try:
+            ledger = cls.starting_from(header)
+        except ValueError as error:
+            raise contents.damage(line, str(error)) from error
+        ledger.replay(contents)
+        return ledger
 
     @property
     def rows(self) -> np.ndarray:
@@ -58,9 +74,34 @@ class Ledger:
         """Evaluations asked for and finished so far."""
         return self.asked, self.finished
 
+    def knows(self, id: int) -> bool:
+        """Whether this evaluation is pending or finished."""
+        return id in self.waiting or id in self.places
+
+    def design_of(self, id: int) -> Design:
+        """What a pending evaluation was asked at, or a finished one was told at."""
+        return self.waiting[id] if id in self.waiting else self.result_of(id)[0]
+
+    def result_of(self, id: int) -> tuple[Design, Outcome]:
+        """The design and the outcome of a finished evaluation."""
+        row = self._rows[self.places[id]]
+        return tuple(row["x"].tolist()), row["error"] if row["failed"] else row["y"].tolist()
+
+    def seed_to_run(self, id: int) -> int:
+        """The seed of a pending evaluation. Those from a version 1 journal have none recorded."""
+        return self.seeds[id] if id in self.seeds else _seeds(self.seed, [id])[0]
+
     def pending_designs(self) -> np.ndarray:
         """`p x d`, one row for each pending evaluation."""
-        return np.array(list(self.pending.elements()), dtype=float).reshape(-1, self._d)
+        return np.array(list(self.waiting.values()), dtype=float).reshape(-1, self.shape[0])
+
+    def pending_ids(self, designs: Sequence[Design]) -> list[int | None]:
+        """For each design its oldest pending evaluation that no earlier one has taken, or None."""
+        supplies: dict[Design, Iterator[int]] = {}
+        for design in designs:
+            if design not in supplies:
+                supplies[design] = filter(self.waiting.__contains__, self._queues.get(design, ()))
+        return [next(supplies[design], None) for design in designs]
 
     def snapshot(self) -> Snapshot:
         """A copy that later events leave alone."""
@@ -74,34 +115,29 @@ class Ledger:
             position=self.position,
         )
 
-    def identify(self, X: np.ndarray) -> list[Design]:
-        """The rows of `X`, each replaced by the pending design that it is a rounding of."""
-        designs = [tuple(row) for row in X.tolist()]
-        unknown = [i for i, design in enumerate(designs) if design not in self.runs]
-        if not unknown or not self.pending:
-            return designs
-        if self._search is None:
-            waiting = list(self.pending)
-            self._search = KDTree((np.array(waiting) - self._lower) / self._range), waiting
-        tree, waiting = self._search
-        unit = (X[unknown] - self._lower) / self._range
-        _, nearest = tree.query(unit, p=np.inf, distance_upper_bound=_SAME_DESIGN)
-        for i, j in zip(unknown, nearest.tolist(), strict=True):
-            if j < len(waiting) and waiting[j] in self.pending:
-                designs[i] = waiting[j]
-        return designs
+    def ask(self, designs: Sequence[Design]) -> list[int]:
+        """Make `designs` pending, and return their ids."""
+        ids = list(range(self.next_id, self.next_id + len(designs)))
+        if ids:
+            self._commit("ask", X=designs, ids=ids, seeds=_seeds(self.seed, ids))
+        return ids
 
-    def ask(self, designs: Sequence[Design]) -> None:
-        """Make `designs` pending."""
-        self._commit("ask", X=designs)
+    def tell(
+        self,
+        designs: Sequence[Design],
+        outcomes: Sequence[Outcome],
+        ids: Sequence[int | None] | None = None,
+    ) -> None:
+        """Finish evaluations. A finished id is corrected, and None is a new evaluation.
 
-    def tell(self, designs: Sequence[Design], outcomes: Sequence[Outcome]) -> None:
-        """Finish evaluations, pending or not."""
-        self._commit("tell", X=designs, Y=outcomes)
+        Without `ids`, each design finishes its oldest pending evaluation, if it has one.
+        """
+        ids = self.pending_ids(designs) if ids is None else ids
+        self._commit("tell", X=designs, Y=outcomes, ids=self._numbered(ids))
 
-    def abandon(self, designs: Sequence[Design]) -> None:
+    def abandon(self, ids: Sequence[int]) -> None:
         """Forget pending evaluations."""
-        self._commit("abandon", X=designs)
+        self._commit("abandon", X=[self.waiting[id] for id in ids], ids=ids)
 
     def excuse(self, rows: Sequence[int]) -> None:
         """Note that these failures say nothing about their designs."""
@@ -111,16 +147,32 @@ class Ledger:
         """Permute the last `len(order)` finished evaluations."""
         self._commit("reorder", order=order)
 
+    def restate(
+        self, statement: Record, X: list | None = None, outputs: list[int] | None = None
+    ) -> None:
+        """Change the problem.
+
+        Args:
+            X: the designs in its terms, finished and then pending, if they differ.
+            outputs: for each of its outputs, the position that it had, if they differ.
+        """
+        changes = {"X": X, "outputs": outputs}
+        self._commit("restate", **statement, **{k: v for k, v in changes.items() if v})
+
     def replay(self, contents: Contents) -> None:
         """Apply a journal's events."""
-        for line, event in contents.records[1:]:
+        for line, event in contents.events:
             try:
-                self._check(event)
+                check_event(event, self)
             except (ValueError, TypeError, OverflowError) as error:
                 raise contents.damage(line, str(error)) from error
             self._apply(event)
 
-    def _commit(self, kind: str, **fields: Sequence) -> None:
+    def _numbered(self, ids: Sequence[int | None]) -> list[int]:
+        fresh = itertools.count(self.next_id)
+        return [next(fresh) if id is None else id for id in ids]
+
+    def _commit(self, kind: str, **fields: Any) -> None:
         if not all(fields.values()):
             return
         event = {"event": kind, "time": round(time.time(), 3), **fields}
@@ -133,112 +185,121 @@ class Ledger:
         kind = event["event"]
         designs = [tuple(row) for row in event.get("X", ())]
         if kind == "ask":
-            self.pending.update(designs)
-            self.runs.update(designs)
-            self.asked += len(designs)
-            self._search = None
+            ids = range(self.next_id, self.next_id + len(designs))
+            self._wait_for(ids, designs)
+            self.seeds.update(zip(ids, event.get("seeds", ()), strict=False))
+            self.asked, self.next_id = self.asked + len(ids), ids.stop
             return
         self.revision += 1
         if kind == "tell":
-            self._finish(designs, event["Y"], event["time"])
+            told = event.get("ids") or self._numbered(self.pending_ids(designs))
+            self._finish(told, designs, event["Y"], event["time"])
         elif kind == "abandon":
-            for design in designs:
-                if _discount(self.pending, design):
-                    _discount(self.runs, design)
+            for id in filter(None, event.get("ids") or self.pending_ids(designs)):
+                _discount(self.runs, self._release(id))
         elif kind == "excuse":
             for row in event["rows"]:
                 if not self._rows["excused"][row]:
                     self._rows["excused"][row] = True
                     _discount(self.runs, tuple(self._rows["x"][row].tolist()))
-        else:
+        elif kind == "reorder":
             last = self.rows[-len(event["order"]) :]
             last[:] = last[list(event["order"])]
+            self.places.update(zip(last["id"].tolist(), itertools.count(self.finished - len(last))))
+        else:
+            self._restate(statement_in(event), designs, event.get("outputs"))
 
-    def _finish(self, designs: list[Design], outcomes: Sequence[Outcome], when: float) -> None:
-        needed = self.finished + len(designs)
-        if needed > len(self._rows):
-            self._rows = np.concatenate([self.rows, np.empty(needed, dtype=self._rows.dtype)])
-        missing = [np.nan] * self._m
-        self._rows[self.finished : needed] = [
-            (x, missing, when, y, True, False)
+    def _wait_for(self, ids: Sequence[int], designs: Sequence[Design]) -> None:
+        for id, design in zip(ids, designs, strict=True):
+            self.waiting[id] = design
+            self._queues.setdefault(design, deque()).append(id)
+        self.runs.update(designs)
+
+    def _release(self, id: int) -> Design:
+        """End the wait for `id`, and return the design that was asked for."""
+        design = self.waiting.pop(id)
+        queue = self._queues[design]
+        while queue and queue[0] not in self.waiting:
+            queue.popleft()
+        if not queue:
+            del self._queues[design]
+        return design
+
+    def _finish(
+        self, ids: list[int], designs: list[Design], outcomes: Sequence[Outcome], when: float
+    ) -> None:
+        if (needed := self.finished + len(ids)) > len(self._rows):
+            self._rows = np.concatenate([self.rows, _empty_rows(needed, *self.shape)])
+        for id, design in zip(ids, designs, strict=True):
+            if id in self.places:
+                old = self._rows[self.places[id]]
+                self.failures -= bool(old["failed"])
+                if not old["excused"]:
+                    _discount(self.runs, tuple(old["x"].tolist()))
+            else:
+                self.places[id], self.finished = self.finished, self.finished + 1
+            # A design that comes back changed keeps its run too, or it would be asked for again.
+            if id not in self.waiting or self._release(id) != design:
+                self.runs[design] += 1
+        missing = [np.nan] * self.shape[1]
+        self._rows[[self.places[id] for id in ids]] = [
+            (id, x, missing, when, y, True, False)
             if isinstance(y, str)
-            else (x, y, when, None, False, False)
-            for x, y in zip(designs, outcomes, strict=True)
+            else (id, x, y, when, None, False, False)
+            for id, x, y in zip(ids, designs, outcomes, strict=True)
         ]
-        self.runs.update([design for design in designs if not _discount(self.pending, design)])
         self.failures += sum(isinstance(y, str) for y in outcomes)
-        self.finished = needed
+        self.next_id = max(self.next_id, max(ids) + 1)
 
-    def _check(self, event: Record) -> None:
-        """Raise unless `event` is one that `_commit` could have written in this state."""
-        kind = event.get("event")
-        if kind not in _FIELDS:
-            raise ValueError(f"the event {kind!r} is unknown")
-        if event.keys() != {"event", "time", *_FIELDS[kind]}:
-            raise ValueError(f"the event {kind!r} cannot have the fields {sorted(event)}")
-        if not all(isinstance(event[name], list) and event[name] for name in _FIELDS[kind]):
-            raise ValueError(f"{' and '.join(_FIELDS[kind])} must be lists with entries")
-        _check_numbers("time", [[event["time"]]], 1)
-        if not 0 <= event["time"] < _LATEST_TIME:
-            raise ValueError(f"time is {event['time']}, which is not in seconds since 1970")
-        _check_numbers("X", event.get("X", ()), self._d)
-        if kind == "tell":
-            _check_numbers("Y", [y for y in event["Y"] if not isinstance(y, str)], self._m)
-            if len(event["X"]) != len(event["Y"]):
-                raise ValueError("X and Y differ in length")
-        elif kind == "excuse":
-            failed = self.rows["failed"]
-            if not all(
-                type(i) is int and 0 <= i < len(failed) and failed[i] for i in event["rows"]
-            ):
-                raise ValueError("rows must be the positions of failed evaluations")
-        elif kind == "reorder":
-            order = event["order"]
-            whole = all(type(i) is int for i in order) and len(order) <= self.finished
-            if not whole or sorted(order) != list(range(len(order))):
-                raise ValueError("order must be a permutation of the last evaluations")
-
-
-_FIELDS = {
-    "ask": ("X",),
-    "tell": ("X", "Y"),
-    "abandon": ("X",),
-    "excuse": ("rows",),
-    "reorder": ("order",),
-}
+    def _restate(self, statement: Record, designs: list[Design], outputs: list[int] | None) -> None:
+        self.statement, self.shape = statement, shape_of(statement)
+        old, self._rows = self.rows, _empty_rows(self.finished, *self.shape)
+        for name in old.dtype.names or () if self.finished else ():
+            self._rows[name] = old[name][:, outputs] if name == "y" and outputs else old[name]
+        if designs:
+            self._rows["x"] = np.reshape(designs[: self.finished], (-1, self.shape[0]))
+            self.runs = Counter(itertools.compress(designs, ~self._rows["excused"]))
+            ids, self.waiting, self._queues = list(self.waiting), {}, {}
+            self._wait_for(ids, designs[self.finished :])
 
 
 @contextmanager
 def uninterrupted() -> Iterator[None]:
-    """Hold Ctrl-C back, so that it cannot fall between a write and its bookkeeping."""
-    handler = signal.getsignal(signal.SIGINT)
-    if threading.current_thread() is not threading.main_thread() or not callable(handler):
+    """Hold Ctrl-C and SIGTERM back, so that none falls between a write and its bookkeeping."""
+    if threading.current_thread() is not threading.main_thread():
         yield
         return
+    numbers = [getattr(signal, name, signal.SIGINT) for name in ("SIGINT", "SIGTERM", "SIGHUP")]
+    handlers = {n: handler for n in numbers if callable(handler := signal.getsignal(n))}
     held: list[Any] = []
-    signal.signal(signal.SIGINT, lambda *arguments: held.append(arguments))
+    for number in handlers:
+        signal.signal(number, lambda *arguments: held.append(arguments))
     try:
         yield
     finally:
-        signal.signal(signal.SIGINT, handler)
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
         if held:
-            handler(*held[0])
+            handlers[held[0][0]](*held[0])
 
 
-def _discount(counts: Counter[Design], design: Design) -> bool:
+def _empty_rows(count: int, d: int, m: int) -> np.ndarray:
+    fields: list[Any] = [("id", np.int64), ("x", float, (d,)), ("y", float, (m,)), ("time", float)]
+    return np.zeros(count, [*fields, ("error", object), ("failed", bool), ("excused", bool)])
+
+
+def _seeds(campaign_seed: int, ids: Sequence[int]) -> list[int]:
+    """Seeds below 2**31, which every language takes. Each step is one-to-one, so none repeats."""
+    values = np.array(ids, dtype=np.uint64)
+    for key in np.random.SeedSequence(campaign_seed).generate_state(3).tolist():
+        values = (values + key) * 0x2C1B3C6D % 2**31
+        values ^= values >> 15
+    return values.tolist()
+
+
+def _discount(counts: Counter[Design], design: Design) -> None:
     """Take one off the count of `design`, if it has any."""
-    if design not in counts:
-        return False
-    counts[design] -= 1
-    if not counts[design]:
-        del counts[design]
-    return True
-
-
-def _check_numbers(name: str, rows: Sequence[Any], width: int) -> None:
-    for row in rows:
-        if not isinstance(row, list) or len(row) != width:
-            raise ValueError(f"each row of {name} must hold {width} numbers")
-        for value in row:
-            if type(value) not in (int, float) or not abs(float(value)) < np.inf:
-                raise ValueError(f"{name} holds {value!r}, which is not a finite number")
+    if counts[design] > 1:
+        counts[design] -= 1
+    else:
+        counts.pop(design, None)

@@ -1,5 +1,6 @@
 """The ask-and-tell optimizer."""
 
+import copy
 import os
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
@@ -11,9 +12,10 @@ import torch
 from botorch.acquisition.objective import PosteriorTransform
 from torch import Tensor
 
-from botorch_qhsri._campaign.header import describe_domain, resumed_seed, stored_arguments
+from botorch_qhsri._campaign.header import describe_domain, incomplete, is_wider, stored_arguments
 from botorch_qhsri._campaign.journal import JournalWriter, read_journal
 from botorch_qhsri._campaign.ledger import Design, Ledger
+from botorch_qhsri._campaign.matching import Matcher
 from botorch_qhsri._campaign.results import Results, read_results
 from botorch_qhsri._campaign.runner import Job, Run
 from botorch_qhsri._checks import as_count, as_flag, show
@@ -45,6 +47,8 @@ class Optimizer(Results):
         journal: a file in which every step is stored. If it exists, the campaign resumes.
         seed: fixes all random choices. None takes the journal's, or follows `torch.manual_seed`.
         name: what is being optimised. A journal that has another name is refused.
+        widen: let `bounds`, `discrete_dims` and `cat_dims` be wider than the journal's, which
+            then adopts them. Everything else must still match.
         num_initial: designs to evaluate before the first model. The default is `5 * d`, and
             `max(50, d + 1)` at most.
         initial_replicates: runs of each initial design. The default is 5 when replicating.
@@ -84,6 +88,7 @@ class Optimizer(Results):
         seed: int | None = None,
         *,
         name: str | None = None,
+        widen: bool = False,
         num_initial: int | None = None,
         initial_replicates: int | None = None,
         kernel: str = "auto",
@@ -138,14 +143,18 @@ class Optimizer(Results):
         self._allow_fewer = as_flag("allow_fewer", allow_fewer)
         self._read_from: Path | None = None
         self._is_running = False
-        self._ledger = Ledger(domain.bounds.double().cpu().numpy(), objectives.num_outputs)
         if seed is None:
             own_seed = int(torch.randint(2**53, (), device="cpu"))
         else:
             own_seed = as_count("seed", seed, minimum=0)
         self._planner = Planner(domain, objectives, settings, own_seed)
+        self._matcher = Matcher(domain)
+        problem = {"name": name, "noisy": noisy, **objectives.describe(), **describe_domain(domain)}
+        self._ledger = Ledger({"problem": problem}, own_seed)
+        if as_flag("widen", widen) and journal is None:
+            raise ValueError("widen=True is for resuming a journal, but journal=None.")
         if journal is not None:
-            self._open(_as_path("journal", journal), keep_seed=seed is not None)
+            self._open(_as_path("journal", journal), keep_seed=seed is not None, widen=widen)
 
     @classmethod
     def read(cls, journal: str | os.PathLike[str]) -> Self:
@@ -154,16 +163,24 @@ class Optimizer(Results):
         The file is neither locked nor changed, so its campaign may still be running.
         """
         contents = read_journal(_as_path("journal", journal))
-        arguments = stored_arguments(contents)
+        if not contents.records:
+            raise JournalError(f"Journal {contents.path} is empty.")
+        ledger = Ledger.replayed(contents)
         try:
-            optimizer = cls(**arguments)
-        except (TypeError, ValueError) as error:
-            raise contents.damage(contents.records[0][0], str(error).rstrip(".")) from error
-        optimizer._ledger.replay(contents)
+            optimizer = cls._over(ledger, stored_arguments(ledger.statement))
+        except (KeyError, TypeError, ValueError) as error:
+            raise incomplete(contents.path, error) from error
         optimizer._read_from = contents.path
-        transform = contents.records[0][1]["problem"]["posterior_transform"]
+        problem = ledger.statement.get("problem", {})
+        transform = problem.get("posterior_transform")
         optimizer._missing_transform = transform if isinstance(transform, str) else None
+        optimizer._missing_constraints = bool(problem.get("nonlinear_inequality_constraints"))
         return optimizer
+
+    @property
+    def pending_ids(self) -> list[int]:
+        """The ids of the rows of `X_pending`. After `ask(q)`, the last `q` are the new ones."""
+        return list(self._ledger.waiting)
 
     def ask(self, q: int = 1) -> Tensor:
         """`q x d` designs to evaluate, which are pending until they are told or abandoned.
@@ -173,10 +190,10 @@ class Optimizer(Results):
         """
         q = as_batch_size(q)
         self._check_idle("ask")
-        designs = self._ask(q, self._allow_fewer)
+        designs = [self._ledger.waiting[id] for id in self._ask(q, self._allow_fewer)]
         return self._planner.domain.bounds.new_tensor(designs).reshape(-1, self._planner.domain.d)
 
-    def tell(self, X: Any, Y: Any) -> None:
+    def tell(self, X: Any, Y: Any, *, ids: Sequence[int] | None = None) -> None:
         """Record results. With a journal they are on disk when this returns.
 
         Args:
@@ -184,23 +201,39 @@ class Optimizer(Results):
                 not have been asked for.
             Y: `n x m` outputs; with one output also `n`, and for one design also `m`. A row
                 with NaN, None or an infinity is a failed evaluation.
+            ids: for each row, the entry of `pending_ids` that it answers. Its design may then
+                differ from the one asked for, as after rounding, and is modelled as told.
         """
         self._check_idle("tell")
         designs, outcomes = read_results(X, Y, self._planner.domain, self._planner.objectives)
-        self._ledger.tell(self._ledger.identify(designs), outcomes)
+        self._matcher.check_categories(designs)
+        ledger = self._ledger
+        if ids is None:
+            ledger.tell(self._matcher.identify(designs, ledger), outcomes)
+            return
+        ids = [as_count("ids", id) for id in ids]
+        if not len(designs) == len(ids) == len(ledger.waiting.keys() & ids):
+            raise ValueError(
+                f"ids must name a different pending evaluation for each of the {len(designs)} "
+                f"rows, got ids={show(ids)}."
+            )
+        ledger.tell([tuple(row) for row in designs.tolist()], outcomes, ids)
 
     def abandon(self, X: Any) -> None:
         """Forget pending evaluations (`n x d`) that will never be told. They cost no budget."""
         self._check_idle("abandon")
         ledger = self._ledger
-        designs = ledger.identify(self._planner.domain.read("X", X).double().cpu().numpy())
-        for design, count in Counter(designs).items():
-            if count > ledger.pending[design]:
-                raise ValueError(
-                    f"X has {count} of the design {list(design)}, but {ledger.pending[design]} "
-                    "are pending."
-                )
-        ledger.abandon(designs)
+        rows = self._planner.domain.read("X", X).double().cpu().numpy()
+        designs = self._matcher.identify(rows, ledger, warn=False)
+        ids = ledger.pending_ids(designs)
+        if None in ids:
+            design = designs[ids.index(None)]
+            pending = list(ledger.waiting.values()).count(design)
+            raise ValueError(
+                f"X has {designs.count(design)} of the design {list(design)}, but {pending} are "
+                "pending."
+            )
+        ledger.abandon(list(filter(None, ids)))
 
     def run(
         self,
@@ -211,6 +244,7 @@ class Optimizer(Results):
         *,
         synchronous: bool = False,
         time_limit: float | None = None,
+        timeout: float | None = None,
         callback: Callable[[Self], bool | None] | None = None,
         pass_seed: bool = False,
         progress: bool = True,
@@ -230,9 +264,11 @@ class Optimizer(Results):
                 batch in this thread.
             synchronous: wait for each whole batch, which makes a run reproducible from its seed.
             time_limit: seconds after which no evaluation starts. Running ones are waited for.
+            timeout: seconds after which one evaluation is killed, with every process that it
+                started, and recorded as failed. `f` then runs in processes of its own.
             callback: called with this optimizer after each batch or group of results. It may
                 return True to stop the run, as the time limit does.
-            pass_seed: call `f(x, seed=...)`, with a new 32-bit seed for each evaluation.
+            pass_seed: call `f(x, seed=...)`, with a new seed below 2**31 for each evaluation.
             progress: show a progress bar.
 
         Raises:
@@ -246,7 +282,7 @@ class Optimizer(Results):
         """
         self._check_idle("run")
         budget, q = as_count("budget", budget), as_batch_size(q)
-        job = Job(f, budget, q, executor, synchronous, time_limit, pass_seed, progress)
+        job = Job(f, budget, q, executor, synchronous, time_limit, pass_seed, progress, timeout)
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be callable, got callback={show(callback)}.")
         self._is_running = True
@@ -272,26 +308,57 @@ class Optimizer(Results):
     def __exit__(self, *exception: object) -> None:
         self.close()
 
-    def _open(self, path: Path, keep_seed: bool) -> None:
-        planner = self._planner
-        problem = {
-            "name": self.name,
-            "noisy": self.noisy,
-            **planner.objectives.describe(),
-            **describe_domain(planner.domain),
-        }
-        writer = JournalWriter(path)
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy goes on by itself. One of a campaign with a journal is as `read` gives it."""
+        state = vars(self) | {"_is_running": False}
+        if self._ledger.journal is not None:
+            state["_ledger"], state["_read_from"] = (
+                copy.copy(self._ledger),
+                self._ledger.journal.path,
+            )
+            state["_ledger"].journal = None
+        planner = self._planner  # its lock, model and plan stay behind
+        state["_planner"] = planner.domain, planner.objectives, planner.settings, planner.seed
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _planner=Planner(*state["_planner"]))
+
+    @classmethod
+    def _over(cls, ledger: Ledger, keywords: dict[str, Any], device: Any = None) -> Self:
+        """An optimizer whose state is `ledger`, which someone else keeps in step with a journal."""
+        if device is not None:
+            bounds = torch.tensor(keywords["bounds"], dtype=torch.float64, device=device)
+            keywords = keywords | {"bounds": bounds}
+        optimizer = cls(**keywords | {"seed": ledger.seed})
+        optimizer._ledger = ledger
+        return optimizer
+
+    def _knowing(self, X: Any, Y: Any) -> Self:
+        """A copy that has only these results (`n x d` and `n x m` arrays), and no journal."""
+        other = copy.copy(self)
+        other._ledger = Ledger(self._ledger.statement, self._ledger.seed)
+        other._ledger.tell([tuple(row) for row in X.tolist()], Y.tolist())
+        return other
+
+    def _open(self, path: Path, keep_seed: bool, widen: bool) -> None:
+        ledger, statement = self._ledger, self._ledger.statement
+        writer, widens = JournalWriter(path), False
         try:
             contents = writer.read()
             if contents.records:
-                seed = resumed_seed(contents, problem)
-                planner.seed = planner.seed if keep_seed else seed
-                self._ledger.replay(contents)
-            writer.resume(contents, {"seed": planner.seed, "problem": problem})
+                ledger = Ledger.replayed(contents)
+                widens = is_wider(path, ledger.statement, statement["problem"], widen)
+                ledger.seed = self._planner.seed = self._planner.seed if keep_seed else ledger.seed
+            writer.resume(contents, {"seed": ledger.seed, **statement})
+            ledger.journal = writer
+            if widens:
+                name = self.name or ledger.statement["problem"].get("name")
+                ledger.restate({"problem": statement["problem"] | {"name": name}})
         except BaseException:
             writer.close()
             raise
-        self._ledger.journal = writer
+        self._ledger = ledger
 
     def _check_idle(self, method: str) -> None:
         if self._read_from is not None:
@@ -302,7 +369,8 @@ class Optimizer(Results):
         if self._is_running:
             raise RuntimeError(f"{method} cannot be called while run is under way.")
 
-    def _ask(self, q: int, allow_fewer: bool) -> list[Design]:
+    def _ask(self, q: int, allow_fewer: bool) -> list[int]:
+        """Make designs pending, and return their ids."""
         ledger, planner = self._ledger, self._planner
         designs: list[Design] = []
         taken: Counter[Design] = Counter()
@@ -320,11 +388,10 @@ class Optimizer(Results):
                     f"q={q} evaluations were asked for, but the search space has only "
                     f"{len(designs)} left. Ask for fewer, or set allow_fewer=True."
                 )
-            ledger.ask(designs)
+            return ledger.ask(designs)
         except BaseException:
             planner.forget()
             raise
-        return designs
 
 
 def _as_path(name: str, value: Any) -> Path:

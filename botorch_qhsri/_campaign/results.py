@@ -46,6 +46,7 @@ class Results:
     _ledger: Ledger
     _planner: Planner
     _missing_transform: str | None = None  # a user's class, which a journal cannot hold
+    _missing_constraints = False  # nor can it hold nonlinear constraints
 
     @property
     def bounds(self) -> Tensor:
@@ -155,6 +156,11 @@ class Results:
             raise NoResultError(
                 f"The objective comes from a {self._missing_transform}, which a journal cannot "
                 "hold. Open the journal with Optimizer and that posterior_transform."
+            )
+        if self._missing_constraints:
+            raise NoResultError(
+                "The campaign has nonlinear constraints, which a journal cannot hold, so we cannot "
+                "check them. Open the journal with Optimizer and those constraints."
             )
         return Standings(self._planner, self._ledger.snapshot())
 

@@ -3,6 +3,7 @@
 import math
 import statistics
 import time
+import uuid
 import warnings
 from collections import Counter, deque
 from collections.abc import Callable
@@ -11,10 +12,13 @@ from dataclasses import dataclass
 from queue import Empty, SimpleQueue
 from typing import Any
 
-from botorch_qhsri._campaign.evaluation import Result, Task, describe, evaluate, evaluate_here
-from botorch_qhsri._campaign.ledger import Design, Ledger, uninterrupted
+from botorch_qhsri._campaign.evaluation import Result, Simulator, Task, describe, evaluate_here
+from botorch_qhsri._campaign.executors import Dispatcher
+from botorch_qhsri._campaign.ledger import Ledger, uninterrupted
+from botorch_qhsri._campaign.processes import stop_processes
 from botorch_qhsri._campaign.progress import Progress
 from botorch_qhsri._campaign.watchdog import Watchdog
+from botorch_qhsri._campaign.workers import evaluate_in_worker
 from botorch_qhsri._checks import as_flag, as_number, show
 from botorch_qhsri._errors import EvaluationError, QHSRIWarning
 from botorch_qhsri._loop.planner import Planner
@@ -23,6 +27,7 @@ _POLL_SECONDS = 0.2  # a blocking wait cannot be interrupted on every platform
 _MAX_BATCHES_AHEAD = 4  # what one plan may supply while the next is being made
 _MIN_PLANS = 8  # and it supplies no more than this fraction of the budget
 _QUICK_SECONDS = 0.1  # evaluations this short wait for each refit: idling costs less than lag
+_GRACE_SECONDS, _GRACE_FACTOR = 10, 3  # after the time limit: at least, and times the longest run
 
 
 @dataclass(frozen=True)
@@ -37,6 +42,7 @@ class Job:
     time_limit: float | None
     pass_seed: bool
     progress: bool
+    timeout: float | None
 
     def __post_init__(self) -> None:
         if not callable(self.f):
@@ -49,6 +55,8 @@ class Job:
             )
         if self.time_limit is not None and as_number("time_limit", self.time_limit) < 0:
             raise ValueError(f"time_limit must be seconds, got time_limit={self.time_limit!r}.")
+        if self.timeout is not None and as_number("timeout", self.timeout) <= 0:
+            raise ValueError(f"timeout must be seconds above 0, got timeout={self.timeout!r}.")
         for name in ("synchronous", "pass_seed", "progress"):
             as_flag(name, getattr(self, name))
 
@@ -61,15 +69,18 @@ class Run:
         job: Job,
         ledger: Ledger,
         planner: Planner,
-        ask: Callable[[int], list[Design]],
+        ask: Callable[[int], list[int]],
         should_stop: Callable[[], bool],
     ) -> None:
         self._should_stop = should_stop
         self._job, self._ledger, self._planner, self._ask = job, ledger, planner, ask
         self._deadline = time.monotonic() + (math.inf if job.time_limit is None else job.time_limit)
         self._stopped = self._exhausted = False
-        self._backlog = deque(ledger.pending.elements())
-        self._flying: dict[Future, tuple[int, Design]] = {}
+        self._backlog = deque(ledger.waiting)
+        self._token = uuid.uuid4().hex
+        self._dispatcher = Dispatcher(job.executor)
+        self._flying: dict[Future, tuple[int, int]] = {}  # its place among the starts, and its id
+        self._longest: float | None = None  # of the evaluations that succeeded
         self._events: SimpleQueue[Future] = SimpleQueue()
         self._seconds: deque[float] = deque(maxlen=32)
         self._started = 0
@@ -89,13 +100,15 @@ class Run:
         )
         try:
             if job.executor is None or job.synchronous:
-                self._in_batches(job.executor)
+                self._in_batches()
             else:
-                self._asynchronously(job.executor)
+                self._asynchronously()
         except BaseException:
             self._salvage()
             raise
         finally:
+            self._dispatcher.stop()
+            stop_processes(self._token)
             self._progress.close()
         self._watchdog.check(at_end=True)
         if self._exhausted:
@@ -106,25 +119,27 @@ class Run:
                 stacklevel=3,
             )
 
-    def _in_batches(self, executor: Executor | None) -> None:
-        while (room := self._room()) and (designs := self._from_backlog(room) or self._ask(room)):
+    def _in_batches(self) -> None:
+        while (room := self._room()) and (ids := self._from_backlog(room) or self._ask(room)):
             first = len(self._arrivals)
-            if executor is None:
-                for design, task in self._tasks(designs):
+            if self._job.executor is None:
+                for task in map(self._task, ids):
                     if self._is_over():
                         break
                     self._started += 1
-                    self._record([(self._started - 1, design, evaluate_here(task))])
+                    is_here = task.timeout is None or task.is_process
+                    result = evaluate_here(task) if is_here else evaluate_in_worker(task)
+                    self._record([(self._started - 1, task.id, result)])
                     self._watchdog.check()
             else:
-                self._submit(executor, designs)
+                self._submit(ids)
                 while self._flying:
-                    self._collect(executor)
+                    self._collect()
                 self._sort_since(first)
             self._stopped |= self._should_stop()
         self._exhausted = room > 0
 
-    def _asynchronously(self, executor: Executor) -> None:
+    def _asynchronously(self) -> None:
         ledger, planner, q = self._ledger, self._planner, self._job.q
         allowance = min(max(self._job.budget // _MIN_PLANS, q), _MAX_BATCHES_AHEAD * q)
         refit: Future | None = None
@@ -136,8 +151,8 @@ class Run:
                 while self._flying or self._room():
                     if refit is not None and refit.done():
                         spent, refit = (spent if refit.result() else planned), None
-                    self._submit(executor, self._from_backlog(self._room()))
-                    self._submit(executor, self._from_plan())
+                    self._submit(self._from_backlog(self._room()))
+                    self._submit(self._from_plan())
                     if refit is None and spent != ledger.revision and self._wants_plan(planned):
                         # Enough to outlast the next refit, going by what the last one used.
                         used, started_then = self._started - started_then, self._started
@@ -149,7 +164,7 @@ class Run:
                     if refit is None and not self._flying:
                         self._exhausted = self._room() > 0
                         break
-                    if self._collect(executor):
+                    if self._collect():
                         self._stopped |= self._should_stop()
             except BaseException:
                 self._salvage()  # before the wait for the refit
@@ -175,62 +190,90 @@ class Run:
         left = min(self._job.q, self._job.budget - self._ledger.finished) - len(self._flying)
         return 0 if self._is_over() else max(left, 0)
 
-    def _from_backlog(self, count: int) -> list[Design]:
-        """Designs that were pending when the run began."""
+    def _from_backlog(self, count: int) -> list[int]:
+        """Evaluations that were pending when the run began."""
         return [self._backlog.popleft() for _ in range(min(count, len(self._backlog)))]
 
-    def _from_plan(self) -> list[Design]:
-        """Designs for the free workers, from whatever the current plan has ready."""
+    def _from_plan(self) -> list[int]:
+        """Evaluations for the free workers, from whatever the current plan has ready."""
         plan, count = self._planner.plan, self._room()
         if plan is None:
             return []
         if self._is_quick():
             count = min(count, self._job.q - plan.handed_out)
-        designs = plan.take(count, self._ledger.runs, Counter())
-        self._ledger.ask(designs)
-        return designs
+        return self._ledger.ask(plan.take(count, self._ledger.runs, Counter()))
 
-    def _tasks(self, designs: list[Design]) -> list[tuple[Design, Task]]:
-        job, like = self._job, self._planner.domain.bounds
-        seeds = self._planner.evaluation_seeds(self._ledger.position, len(designs))
-        return [
-            (design, Task(job.f, design, like, seed, job.pass_seed))
-            for design, seed in zip(designs, seeds, strict=True)
-        ]
+    def _task(self, id: int) -> Task:
+        job, ledger, like = self._job, self._ledger, self._planner.domain.bounds
+        tensor = () if isinstance(job.f, Simulator) else (job.pass_seed, like.dtype, like.device)
+        seed = ledger.seed_to_run(id)
+        return Task(job.f, id, ledger.waiting[id], seed, self._token, job.timeout, *tensor)
 
-    def _submit(self, executor: Executor, designs: list[Design]) -> None:
-        for design, task in self._tasks(designs) if designs else ():
+    def _submit(self, ids: list[int]) -> None:
+        for id in ids:
             try:
-                future = executor.submit(evaluate, task)
+                future = self._dispatcher.submit(self._task(id))
             except BrokenExecutor as error:
-                raise self._broken(executor, error) from error
-            self._flying[future] = self._started, design
+                raise self._broken(error) from error
+            except Exception:
+                self._check_not_lost()
+                raise
+            self._flying[future] = self._started, id
             self._started += 1
             future.add_done_callback(self._events.put)
 
-    def _collect(self, executor: Executor) -> bool:
+    def _collect(self) -> bool:
         """Wait briefly, and record what has finished. Returns whether anything had."""
-        # Dask's futures all count as queued, even while they run, so they are waited for.
-        if self._is_over() and not type(executor).__module__.startswith("distributed."):
-            for future in [future for future in self._flying if future.cancel()]:
+        if self._is_over():
+            for future in list(filter(self._dispatcher.withdraw, self._flying)):
                 del self._flying[future]
+        self._dispatcher.poll()
         try:
             events = [self._events.get(timeout=_POLL_SECONDS)]
         except Empty:
+            self._check_not_lost()
+            self._kill_overdue()
             return False
         events += [self._events.get() for _ in range(self._events.qsize())]
+        self._check_not_lost()
         done = [future for future in events if future in self._flying]
         for future in done:
             error = None if future.cancelled() else future.exception()
             if isinstance(error, KeyboardInterrupt):
                 raise error
             if isinstance(error, BrokenExecutor):
-                raise self._broken(executor, error) from error
+                raise self._broken(error) from error
         self._land({future: _result_of(future) for future in done if not future.cancelled()})
         cancelled = [future for future in done if future in self._flying]
         self._land_blameless(cancelled, "The executor cancelled the evaluation.")
         self._watchdog.check()
         return bool(done)
+
+    def _check_not_lost(self) -> None:
+        if reason := self._dispatcher.lost():
+            raise EvaluationError(
+                f"{reason}. The evaluations that were under way stay pending: call run again "
+                "with a new executor to go on."
+            )
+
+    def _kill_overdue(self) -> None:
+        """Well after the time limit, take what is still running for hung, unless a timeout will."""
+        job = self._job
+        if job.time_limit is None or job.timeout is not None or not self._dispatcher.can_kill:
+            return
+        usual = job.time_limit if self._longest is None else _GRACE_FACTOR * self._longest
+        grace = max(usual, _GRACE_SECONDS)
+        if time.monotonic() > self._deadline + grace:
+            self._land_successes()
+            hung = list(self._flying)
+            self._land_blameless(
+                hung,
+                f"It was still running {grace:.0f} s after the time limit, and was killed. To "
+                "allow longer, set a timeout.",
+            )
+            for future in hung:
+                self._dispatcher.cancel(future)
+            self._dispatcher.stop()
 
     def _land(self, results: dict[Future, Result]) -> None:
         with uninterrupted():
@@ -244,7 +287,7 @@ class Run:
         finished = self._ledger.finished
         self._ledger.excuse(list(range(finished - len(futures), finished)))
 
-    def _record(self, finished: list[tuple[int, Design, Result]]) -> None:
+    def _record(self, finished: list[tuple[int, int, Result]]) -> None:
         ledger, m = self._ledger, self._planner.objectives.num_outputs
         outcomes = [result.outcome for _, _, result in finished]
         lengths = {i: len(y) for i, y in enumerate(outcomes) if not isinstance(y, str)}
@@ -256,12 +299,15 @@ class Run:
                 )
                 if ledger.failures == ledger.finished and m not in lengths.values():
                     raise ValueError(outcomes[i])
-        ledger.tell([design for _, design, _ in finished], outcomes)
-        for (start, design, result), outcome in zip(finished, outcomes, strict=True):
+        ids = [id for _, id, _ in finished]
+        designs = [ledger.waiting[id] for id in ids]
+        ledger.tell(designs, outcomes, ids)
+        for (start, _, result), design, outcome in zip(finished, designs, outcomes, strict=True):
             self._arrivals.append(start)
             self._watchdog.note(start, design, outcome)
             if not isinstance(outcome, str):
                 self._seconds.append(result.seconds)
+                self._longest = max(self._longest or 0, result.seconds)
         self._progress.update()
 
     def _sort_since(self, first: int) -> None:
@@ -272,10 +318,10 @@ class Run:
             self._ledger.reorder(order)
             self._arrivals[first:] = sorted(arrivals)
 
-    def _broken(self, executor: Executor, error: BaseException) -> EvaluationError:
+    def _broken(self, error: BaseException) -> EvaluationError:
         """Record what was running when a pool broke. No one design can be blamed."""
         self._land_successes()
-        running = list(self._flying)[: getattr(executor, "_max_workers", None)]
+        running = list(self._flying)[: getattr(self._job.executor, "_max_workers", None)]
         self._land_blameless(running, describe(error))
         return EvaluationError(
             f"The executor broke ({error}) and takes no more work. The {len(running)} "
@@ -304,8 +350,9 @@ class Run:
             self._land_successes()
         finally:
             for future in self._flying:
-                future.cancel()
+                self._dispatcher.cancel(future)
             self._flying.clear()
+            self._dispatcher.stop()
 
 
 def _result_of(future: Future) -> Result:

@@ -4,8 +4,6 @@ import difflib
 import importlib
 import inspect
 import math
-import operator
-import sys
 from argparse import Namespace
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,6 +14,8 @@ import torch
 from botorch.exceptions.errors import BotorchError
 from botorch.test_functions.base import BaseTestProblem, ConstrainedBaseTestProblem
 from torch import Tensor
+
+from botorch_qhsri._campaign.imported import Imported
 
 _MODULES = (
     "synthetic",
@@ -48,23 +48,15 @@ class Target:
     problem: BaseTestProblem | None = None
 
 
-class Simulator:
-    """The user's function, sent to workers by name: each imports it from the same folder."""
+@dataclass(frozen=True)
+class OwnFunction:
+    """The user's function, called with a tensor on the CPU or with an array."""
 
-    def __init__(self, spec: str, wants_numpy: bool) -> None:
-        self.module, _, self.attribute = spec.rpartition(":")
-        self.folder, self.wants_numpy = Path.cwd(), wants_numpy
-        if self.module.endswith(".py"):
-            path = Path(self.module).expanduser().absolute()
-            self.folder, self.module = path.parent, path.stem
-
-    def load(self) -> Callable[..., Any]:
-        if str(self.folder) not in sys.path:
-            sys.path.insert(0, str(self.folder))
-        return operator.attrgetter(self.attribute)(importlib.import_module(self.module))
+    function: Imported
+    wants_numpy: bool
 
     def __call__(self, x: Tensor, **seed: int) -> Any:
-        return self.load()(x.cpu().numpy() if self.wants_numpy else x.cpu(), **seed)
+        return self.function(x.cpu().numpy() if self.wants_numpy else x.cpu(), **seed)
 
 
 class Objectives:
@@ -84,11 +76,11 @@ class Objectives:
 def make_target(arguments: Namespace) -> Target:
     """The target that the command line names."""
     if ":" in arguments.function:
-        _refuse(arguments, ("dim", "noise"), "is for BoTorch's test functions")
+        refuse(arguments, ("dim", "noise"), "is for BoTorch's test functions")
         return _own_function(arguments)
     kind = _find_problem(arguments.function)
     own_only = ("bounds", "minimize", "integer", "constraints", "numpy", "pass_seed")
-    _refuse(arguments, own_only, f"is for your own function; {kind.__name__} brings its own setup")
+    refuse(arguments, own_only, f"is for your own function; {kind.__name__} brings its own setup")
     return _botorch_function(kind, arguments)
 
 
@@ -103,7 +95,8 @@ def known_problems() -> dict[str, type[BaseTestProblem]]:
     }
 
 
-def _refuse(arguments: Namespace, names: tuple[str, ...], reason: str) -> None:
+def refuse(arguments: Namespace, names: tuple[str, ...], reason: str) -> None:
+    """Raise if any of these options is given."""
     for name in names:
         if getattr(arguments, name):
             raise ValueError(f"--{name.replace('_', '-')} {reason}.")
@@ -113,8 +106,8 @@ def _own_function(arguments: Namespace) -> Target:
     spec = arguments.function
     if not arguments.bounds:
         raise ValueError(f"{spec} needs --bounds, with one LOW:HIGH for each variable.")
-    simulator = Simulator(spec, arguments.numpy)
-    _check_loads(simulator, spec)
+    function = Imported(spec, Path.cwd())
+    function.checked()
     levels = {}
     for column in arguments.integer or ():
         if column >= len(arguments.bounds):
@@ -124,7 +117,7 @@ def _own_function(arguments: Namespace) -> Target:
         levels[column] = _whole_numbers(*arguments.bounds[column])
     count = arguments.objectives or 1
     keywords = {
-        "name": f"{simulator.module}:{simulator.attribute}",
+        "name": f"{function.module}:{function.attribute}",
         "num_objectives": count,
         "noisy": arguments.noisy,
         "maximize": not arguments.minimize,
@@ -133,27 +126,7 @@ def _own_function(arguments: Namespace) -> Target:
         "discrete_dims": levels or None,
     }
     bounds = torch.tensor(arguments.bounds, dtype=torch.float64, device="cpu").T
-    return Target(simulator, bounds, keywords)
-
-
-def _check_loads(simulator: Simulator, spec: str) -> None:
-    """Name a mistake in `spec`. An error in the module's own code keeps its traceback."""
-    names = [*simulator.module.split("."), *simulator.attribute.split(".")]
-    if not all(names):
-        raise ValueError(f"{spec!r} is not of the form module:function.")
-    try:
-        function = simulator.load()
-    except Exception as error:
-        missing = error.name if isinstance(error, ModuleNotFoundError) else None
-        if missing and f"{simulator.module}.".startswith(f"{missing}."):
-            raise ValueError(
-                f"There is no module {simulator.module!r} in {simulator.folder} or installed."
-            ) from error
-        if isinstance(error, AttributeError) and simulator.module in sys.modules:
-            raise ValueError(f"{spec}: {error}.") from error
-        raise RuntimeError(f"Importing {simulator.module} failed, as shown above.") from error
-    if not callable(function):
-        raise ValueError(f"{spec} is {type(function).__name__}, which cannot be called.")
+    return Target(OwnFunction(function, arguments.numpy), bounds, keywords)
 
 
 def _find_problem(name: str) -> type[BaseTestProblem]:
@@ -164,7 +137,7 @@ def _find_problem(name: str) -> type[BaseTestProblem]:
     names = ", ".join(problems[key].__name__ for key in close)
     raise ValueError(
         f"BoTorch has no test function {name!r}. Try {names}. "
-        "Your own function is written module:function."
+        "Your own function is written module:function, and a study's name ends in .toml."
     )
 
 

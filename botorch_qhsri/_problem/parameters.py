@@ -109,8 +109,9 @@ class Range:
                 values = np.array([float(f"{v:.{_LOG_DIGITS}g}") for v in values.tolist()])
                 for end in (self.low, self.high):
                     values[codes == np.log10(end)] = end
-        if snap:
-            values = self._nearest(values)
+        nearest = self._nearest(values)
+        slack = _ON_A_STEP * (self.spacing or 0) + 1e-11 * np.abs(nearest) * self.log
+        values = np.where(snap | (np.abs(nearest - values) <= slack), nearest, values)
         return [round(v) for v in values.tolist()] if self.integer else values.tolist()
 
     def _nearest(self, values: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ def journal(tmp_path):
 def processes():
     """A multiprocessing context whose processes start with torch already imported."""
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["botorch_qhsri._cli.pool"])
+    context.set_forkserver_preload(["botorch_qhsri._campaign.optimizer"])
     multiprocessing.forkserver.ensure_running()
     return context
 

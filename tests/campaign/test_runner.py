@@ -192,7 +192,7 @@ def test_a_run_in_which_all_fails_stops_early_and_does_no_lasting_harm(mode, jou
         assert 20 <= finished(opt) < 1000
     with Optimizer(SQUARE, journal=journal) as opt:
         opt.run(bowl, finished(opt) + 40, 8, **mode)
-    assert all(len(call["X_avoid"]) == 0 for call in calls["make_portfolio"])
+    assert {len(call["X_avoid"]) for call in calls["make_portfolio"]} == {0}
     assert opt.best()[1] > -1e-2
 
 

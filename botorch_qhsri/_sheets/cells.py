@@ -1,0 +1,100 @@
+"""What the text of a cell means, and how to write text so that a spreadsheet leaves it alone."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Iterable
+from decimal import Decimal
+from typing import Any
+
+_EMPTY = {"", "na", "n/a", "#n/a", "-", "\u2013", "\u2014", "null", "none"}
+_PLAIN = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)?")
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,' ])\d{3}(?:\1\d{3})*(?:(?!\1)([.,])\d*)?")
+_AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
+_TYPOGRAPHY = str.maketrans("\u2212\u2013\u00a0\u202f\u2009\u2019", "--   '")
+_INVISIBLE = re.compile("[\u200b-\u200f\u202a-\u202e\u2060\ufeff]")
+_CONTROLS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff]")
+# A spreadsheet that expects another separator starts cells inside our quotes too.
+_FORMULA = re.compile(r"""(^|[;\t\n])(?=[\s"]*[=+\-@])""")
+_MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_CONVERTED = re.compile(  # into a number, a date, a time or a flag
+    rf"(?=.*\d)([\s\d.,:/%()$\u20ac\u00a3e+-]|{_MONTH}|[ap]m)+|true|false|'.*", re.IGNORECASE
+)
+
+
+def trimmed(cell: Any) -> Any:
+    """`cell` without the spaces and invisible marks that copying and pasting leaves."""
+    if not isinstance(cell, str):
+        return cell
+    return (cell if cell.isascii() else _INVISIBLE.sub("", cell)).strip()
+
+
+def folded(text: str) -> str:
+    """Equal for spellings that differ in letter case, spacing or Unicode form."""
+    text = unicodedata.normalize("NFKC", trimmed(text).removeprefix("'")).casefold()
+    return re.sub(r"[\s_]+", " ", text)
+
+
+def is_empty(cell: Any) -> bool:
+    """Whether a trimmed cell says that there is nothing here."""
+    return cell is None or (isinstance(cell, str) and cell.lower() in _EMPTY)
+
+
+def decimal_marks(cells: Iterable[Any]) -> set[str]:
+    """The decimal marks that the numbers among `cells` leave no doubt about."""
+    marks = set()
+    for cell in cells:
+        if not isinstance(cell, str) or not ({".", ","} - marks) & set(cell):
+            continue
+        text = cell.translate(_TYPOGRAPHY)
+        if _AMBIGUOUS.fullmatch(text):
+            continue
+        if _PLAIN.fullmatch(text):
+            marks.add("," if "," in text else ".")
+        elif grouped := _GROUPED.fullmatch(text):
+            marks.update(grouped[2] or {".": ",", ",": "."}.get(grouped[1], ""))
+    return marks
+
+
+def ambiguous_mark(text: str) -> str | None:
+    """The mark in a number such as 1,234, which may set off decimals or thousands."""
+    match = _AMBIGUOUS.fullmatch(text if text.isascii() else text.translate(_TYPOGRAPHY))
+    return match and match[1]
+
+
+def read_number(text: str, decimal: str = ".") -> float | None:
+    """The number that `text` spells, or None. `decimal` settles an `ambiguous_mark`."""
+    text = (text if text.isascii() else text.translate(_TYPOGRAPHY)).removeprefix("'")
+    if _PLAIN.fullmatch(text) and ambiguous_mark(text) in (None, decimal):
+        return float(text.replace(",", ".").lower().replace("d", "e"))
+    if grouped := _GROUPED.fullmatch(text):
+        return float(text.replace(grouped[1], "").replace(",", "."))
+    return None
+
+
+def is_rounding(told: float, exact: float) -> bool:
+    """Could `told` be `exact`, written with fewer digits?"""
+    if not math.isfinite(told):
+        return False
+    unit = 10.0 ** int(Decimal(repr(told)).normalize().as_tuple().exponent)
+    # Zeros before the point may stand for dropped digits, but 100 is no rounding of 60.
+    limit = unit / 2 if unit <= 1 else min(unit / 2, max(0.5, 0.05 * abs(exact)))
+    return abs(told - exact) <= limit * (1 + 1e-9) + 1e-14 * abs(exact)
+
+
+def spelled(value: Any) -> str:
+    """A parameter's value as text, with all its digits."""
+    return str(value).lower() if isinstance(value, bool) else str(value)
+
+
+def printable(text: str) -> str:
+    """`text` with control characters spelled out, so that a terminal does not obey them."""
+    return _CONTROLS.sub(lambda match: ascii(match[0])[1:-1], text)
+
+
+def as_text(text: str) -> str:
+    """`text` with an apostrophe wherever a spreadsheet could see a formula, number or date."""
+    text = printable(text)
+    return ("'" if _CONVERTED.fullmatch(text) and text[0] not in "+-" else "") + _FORMULA.sub(
+        r"\1'", text
+    )

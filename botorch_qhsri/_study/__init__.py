@@ -1,0 +1,1 @@
+"""Campaigns stated by name, in a study file. Storing results imports no torch."""

@@ -1,0 +1,330 @@
+"""A campaign by name: a thin layer over `Optimizer`, which it imports only to use a model."""
+
+import os
+import uuid
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import Executor
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+
+from botorch_qhsri._campaign.evaluation import Task, evaluate_here
+from botorch_qhsri._campaign.ledger import Ledger
+from botorch_qhsri._campaign.processes import stop_processes
+from botorch_qhsri._campaign.workers import WorkerPool, evaluate_in_worker
+from botorch_qhsri._problem.parameters import is_number, plain
+from botorch_qhsri._report.export import named_table
+from botorch_qhsri._sheets.reading import read_sheet
+from botorch_qhsri._sheets.sheet import Sheet, sheet_of
+from botorch_qhsri._study.columns import labels_of
+from botorch_qhsri._study.durations import seconds
+from botorch_qhsri._study.entries import at
+from botorch_qhsri._study.file import Study, read_study
+from botorch_qhsri._study.rows import column_names, read_rows
+from botorch_qhsri._study.simulators import Command, Function
+from botorch_qhsri._study.store import Store
+from botorch_qhsri._study.telling import Receipt, store_rows
+
+if TYPE_CHECKING:
+    from botorch_qhsri._campaign.optimizer import Optimizer
+    from botorch_qhsri._report.view import View
+
+_RUN_WAITS = 30  # seconds: enough for others' tells, and soon enough to refuse a second run
+_SETTINGS = {"seed", "warp", "kernel", "options", "allow_fewer", "num_initial", "replicate"}
+_SETTINGS |= {"initial_replicates", "min_replicates", "max_replicates"}
+
+
+class Campaign:
+    """Bayesian optimisation of named parameters, as a study states them. See docs/studies.md.
+
+    Every call first reads what other processes have added to the journal, and any edit to the
+    study file. So a notebook, `qhsri tell` and array tasks can share one campaign.
+
+    Args:
+        study: the path of a TOML file, or a dict of the same shape.
+        journal: where every step is stored. The default is the study's own `journal`, or else
+            a file beside the study's. A dict without a journal lives in memory.
+        wait: how long a call waits for its turn at the journal, in seconds or as in "10m".
+        device: where the model and the search run.
+        settings: `seed`, `warp`, `max_replicates` or any other keyword of `Optimizer` that does
+            not state the problem. They override the study's.
+
+    Example:
+        >>> study = {
+        ...     "seed": 0,
+        ...     "parameters": {"rate": {"low": 1e-3, "high": 1, "log": True}},
+        ...     "objectives": {"loss": "minimize"},
+        ... }
+        >>> campaign = Campaign(study)
+        >>> for _ in range(3):
+        ...     rows = campaign.ask(5)
+        ...     _ = campaign.tell([{**row, "loss": abs(row["rate"] - 0.1)} for row in rows])
+        >>> round(campaign.best()[0]["rate"], 1)
+        0.1
+    """
+
+    def __init__(
+        self,
+        study: str | os.PathLike[str] | Mapping[str, Any],
+        journal: str | os.PathLike[str] | None = None,
+        *,
+        wait: float | str = "1h",
+        device: Any = "cpu",
+        **settings: Any,
+    ) -> None:
+        self._file = None if isinstance(study, Mapping) else study
+        self._study = read_study(study)
+        if self._file is not None:
+            self._file = Path(self._file).expanduser().absolute()
+        self._text = self._file and self._file.read_bytes()
+        if unknown := settings.keys() - _SETTINGS:
+            raise TypeError(f"Campaign has no argument {min(unknown)!r}, only {sorted(_SETTINGS)}.")
+        self._overrides, self._device = settings, device
+        with at("wait"):
+            self._wait = seconds(wait)
+        if (seed := self._settings().get("seed")) is not None and not _is_count(seed, 0):
+            raise ValueError(f"seed must be an integer of at least 0, got seed={seed!r}.")
+        path = self._study.journal if journal is None else Path(journal).expanduser()
+        self._store = Store(path and path.absolute())
+        self._made: tuple[Study, Ledger, Optimizer] | None = None
+        self._running: Ledger | None = None
+
+    @property
+    def journal(self) -> Path | None:
+        """Where the campaign is stored."""
+        return self._store.path
+
+    def ask(self, q: int = 1) -> list[dict[str, Any]]:
+        """`q` evaluations to run, each with its `id`, the parameters, the constants and a `seed`.
+
+        They are pending until they are told or abandoned.
+        """
+        self._optimizer(self._look())  # its import and its checks hold up nobody else
+        with self._turn("ask") as ledger:
+            optimizer = self._optimizer(ledger)
+            first = ledger.next_id
+            optimizer.ask(q)
+            return self._rows(ledger, range(first, ledger.next_id))
+
+    def pending(self) -> list[dict[str, Any]]:
+        """The evaluations that were asked for and not yet told, as `ask` gave them."""
+        ledger = self._look()
+        return self._rows(ledger, ledger.waiting)
+
+    def tell(
+        self,
+        results: Any,
+        *,
+        replace: bool = False,
+        outside: bool = False,
+        as_new: bool = False,
+        decimal: str | None = None,
+        encoding: str | None = None,
+        sheet: str | None = None,
+    ) -> Receipt:
+        """Store results. One bad row raises a ValueError, and then nothing is stored.
+
+        A row with an `id` answers that evaluation, and a row without is outside data. An empty
+        result stays pending. A `failure` entry holds the reason why there is no result.
+
+        Args:
+            results: dicts, a DataFrame, or the path of a sheet; "-" is standard input. NaN in a
+                dict is a failure, and in a DataFrame an empty cell.
+            replace: let a result differ from the one that is stored, and take its place.
+            outside: accept values beyond their parameters' ranges.
+            as_new: store rows without ids even if equal ones are stored already.
+            decimal: "point" or "comma", for a file whose numbers do not show it.
+            encoding: that of a file, if it is not found by itself.
+            sheet: the worksheet of a workbook that has several.
+        """
+        for name, flag in (("replace", replace), ("outside", outside), ("as_new", as_new)):
+            if not isinstance(plain(flag), bool):
+                raise TypeError(f"{name} must be True or False, got {name}={flag!r}.")
+        self._reread()
+        table = self._sheet(results, decimal=decimal, encoding=encoding, worksheet=sheet)
+        with self._turn("tell") as ledger:
+            problem, pool = self._study.problem, self._study.pool
+            rows = read_rows(table, problem, ledger, pool, outside)
+            return store_rows(rows, table, problem, ledger, replace, as_new)
+
+    def abandon(self, ids: Iterable[int | Mapping[str, Any]]) -> None:
+        """Forget pending evaluations, given as ids or as rows, that will never be told."""
+        wanted = [plain(id["id"] if isinstance(id, Mapping) else id) for id in ids]
+        with self._turn("abandon") as ledger:
+            for id in wanted:
+                if not _is_count(id, 1) or id not in ledger.waiting:
+                    raise ValueError(f"{id!r} is not the id of a pending evaluation.")
+            ledger.abandon(list(dict.fromkeys(wanted)))
+
+    def run(
+        self,
+        f: Callable[..., Any] | None = None,
+        budget: int = 1000,
+        q: int | None = None,
+        executor: Executor | None = None,
+        *,
+        workers: int | None = None,
+        timeout: float | str | None = None,
+        time_limit: float | str | None = None,
+        synchronous: bool = False,
+        callback: Callable[[Self], bool | None] | None = None,
+        progress: bool = True,
+    ) -> None:
+        """Evaluate until `budget` evaluations have finished, pending ones first.
+
+        Args:
+            f: takes the parameters and constants as keywords, and `seed` if it has such an
+                argument. It returns a number, or a dict by name. The default is the study's
+                command or function.
+            q: evaluations in flight, or the size of a batch. The default is `workers`, or 100.
+            workers: processes on this machine, in place of an `executor`.
+            timeout: what one evaluation may take. The default is the study's.
+            budget, executor, time_limit, synchronous, callback, progress: as in `Optimizer.run`.
+        """
+        self._optimizer(self._look())
+        simulator = self._simulator(f, is_local=executor is None)
+        if workers is not None and (executor is not None or not _is_count(workers, 1)):
+            raise ValueError(f"workers must be 1 or more, without an executor, got {workers!r}.")
+        if callback is not None and not callable(callback):
+            raise TypeError(f"callback must be callable, got callback={callback!r}.")
+        with at("timeout"):
+            timeout = self._study.timeout if timeout is None else seconds(timeout)
+        with at("time_limit"):
+            time_limit = None if time_limit is None else seconds(time_limit)
+        with ExitStack() as stack:
+            if workers is not None or (executor is None and simulator.is_process):
+                executor = stack.enter_context(WorkerPool(workers or 1))
+                synchronous = synchronous or workers is None
+            self._running = stack.enter_context(self._turn("run", min(self._wait, _RUN_WAITS)))
+            stack.callback(setattr, self, "_running", None)
+            self._optimizer(self._running).run(
+                simulator,
+                budget,
+                (workers or 100) if q is None else q,
+                executor,
+                synchronous=synchronous,
+                time_limit=time_limit,
+                timeout=timeout,
+                callback=None if callback is None else lambda _: callback(self),
+                progress=progress,
+            )
+
+    def best(self, top: int = 1, level: float = 0.9) -> list[dict[str, Any]]:
+        """The `top` best designs, or with several objectives that many Pareto fronts.
+
+        Each has its parameters, and for each outcome the estimate under its name and the interval
+        of probability `level` under `<name>_lower` and `<name>_upper`. `probability` is that of
+        being the best, or on the front, and `runs` counts its evaluations.
+        """
+        view, problem = self._view(), self._study.problem
+        leaders = view.optimizer.leaders(top, level)
+        rows = problem.space.decode(leaders.X, snap=False)
+        for suffix, values in (
+            ("", leaders.Y),
+            ("_lower", leaders.lower),
+            ("_upper", leaders.upper),
+        ):
+            for row, numbers in zip(rows, values.tolist(), strict=True):
+                for j in view.outputs:
+                    name = problem.columns[j]
+                    row[problem.own(name + suffix) if suffix else name] = numbers[j]
+        for word, values in (("probability", leaders.probability), ("runs", leaders.runs)):
+            for row, value in zip(rows, values.tolist(), strict=True):
+                row[problem.own(word)] = value
+        return rows
+
+    def history(self) -> list[dict[str, Any]]:
+        """Every evaluation, finished and then pending, with the columns of `qhsri show --csv`."""
+        header, rows = named_table(self._study.problem, self._look())
+        return [dict(zip(header, row, strict=True)) for row in rows]
+
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Write the HTML page of `qhsri show --report`."""
+        from botorch_qhsri._report.page import write_report
+
+        write_report(self._view(), Path(path).expanduser())
+
+    def _evaluate(self, id: int, timeout: float | None) -> dict[str, float] | str | None:
+        """Run and tell one evaluation, and give its results or its failure. None: it was over."""
+        ledger, simulator = self._look(), self._simulator(None, is_local=True)
+        if id not in ledger.waiting:
+            return None
+        run, timeout = uuid.uuid4().hex, timeout or self._study.timeout
+        task = Task(simulator, id, ledger.waiting[id], ledger.seed_to_run(id), run, timeout)
+        try:
+            outcome = (evaluate_here if task.is_process else evaluate_in_worker)(task).outcome
+        finally:
+            stop_processes(run)
+        if isinstance(outcome, str):
+            self.tell({"id": id, "failure": outcome})
+            return outcome
+        results = dict(zip(self._study.problem.columns, outcome, strict=True))
+        self.tell({"id": id, **results})
+        return results
+
+    def _settings(self) -> dict[str, Any]:
+        given = {key: plain(value) for key, value in self._overrides.items() if value is not None}
+        return self._study.settings | given
+
+    def _reread(self) -> None:
+        if self._file is not None and (text := Path(self._file).read_bytes()) != self._text:
+            self._study, self._text = read_study(self._file), text
+
+    def _look(self) -> Ledger:
+        if self._running is not None:
+            return self._running
+        self._reread()
+        return self._store.look(self._study.problem, self._settings().get("seed"))
+
+    @contextmanager
+    def _turn(self, method: str, wait: float | None = None) -> Iterator[Ledger]:
+        if self._running is not None:
+            raise RuntimeError(f"{method} cannot be called while run is under way.")
+        seed, wait = self._settings().get("seed"), self._wait if wait is None else wait
+        with self._store.turn(self._study.problem, seed, wait) as ledger:
+            yield ledger
+
+    def _optimizer(self, ledger: Ledger) -> "Optimizer":
+        from botorch_qhsri._campaign.optimizer import Optimizer
+
+        study = self._study
+        if self._made is None or self._made[0] is not study or self._made[1] is not ledger:
+            keywords = study.problem.keywords() | self._settings() | {"choices": study.pool}
+            self._made = study, ledger, Optimizer._over(ledger, keywords, self._device)
+        return self._made[2]
+
+    def _view(self) -> "View":
+        from botorch_qhsri._report.view import View
+
+        optimizer = self._optimizer(self._look())
+        return View(optimizer, self._study.problem, self._file and Path(self._file).stem)
+
+    def _simulator(self, f: Callable[..., Any] | None, is_local: bool) -> Command | Function:
+        simulator = self._study.simulator if f is None else Function(self._study.problem, f)
+        if simulator is None:
+            raise ValueError("The study has no command or function to run. Use ask and tell.")
+        simulator.check()
+        if is_local and isinstance(simulator, Command):
+            simulator.check_program()
+        return simulator
+
+    def _sheet(self, results: Any, **options: Any) -> Sheet:
+        problem = self._study.problem
+        if isinstance(results, str | os.PathLike):
+            path = None if results == "-" else Path(results).expanduser()
+            return read_sheet(path, column_names(problem), labels_of(problem.space), **options)
+        if any(options.values()):
+            raise ValueError("decimal, encoding and sheet are for results in a file.")
+        return sheet_of(results, column_names(problem), "results")
+
+    def _rows(self, ledger: Ledger, ids: Iterable[int]) -> list[dict[str, Any]]:
+        ids = list(ids)
+        values = self._study.problem.space.decode([ledger.waiting[id] for id in ids], snap=False)
+        return [
+            {"id": id, **row, "seed": ledger.seed_to_run(id)}
+            for id, row in zip(ids, values, strict=True)
+        ]
+
+
+def _is_count(value: Any, least: int) -> bool:
+    return is_number(value) and isinstance(plain(value), int) and value >= least

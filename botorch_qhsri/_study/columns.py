@@ -1,0 +1,102 @@
+"""A sheet's columns as the values of parameters, and as results."""
+
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from botorch_qhsri._problem.named import Choice, NamedSpace, Parameter
+from botorch_qhsri._problem.parameters import is_number
+from botorch_qhsri._sheets.cells import as_text, folded, is_empty, read_number, spelled
+from botorch_qhsri._sheets.sheet import Sheet
+
+MISSING: Any = type("Missing", (), {"__repr__": lambda _: "an empty cell"})()
+
+_FAILED = {"nan", "-nan", "inf", "+inf", "-inf", "infinity", "-infinity", "fail", "failed", "error"}
+_SPREADSHEET_ERRORS = {"#div/0!", "#num!"}  # the others mean a broken formula, not a failed run
+
+
+def labels_of(space: NamedSpace) -> list[str]:
+    """The text among the choices and constants."""
+    choices = [v for p in space.parameters.values() if isinstance(p, Choice) for v in p.values]
+    return [value for value in (*choices, *space.constants.values()) if isinstance(value, str)]
+
+
+def parameter_values(sheet: Sheet, name: str, parameter: Parameter) -> list[Any]:
+    """The column as the parameter's own values, MISSING where it is empty.
+
+    A cell that is not understood stays as it is, for `parameter.refusal` to describe.
+    """
+    if not isinstance(parameter, Choice):
+        return [MISSING if v is None else v for v in sheet.numbers(name, parameter.integer)]
+    if name not in sheet.columns:
+        return [MISSING] * len(sheet.rows)
+    choices = parameter.values
+    exact = {form: v for v in choices for form in _forms(v)}
+    loose = _unique((folded(spelled(v)), v) for v in choices)
+    # A spreadsheet turns the label 007 into the number 7.
+    numeric = _unique((read_number(v), v) for v in choices if isinstance(v, str))
+    numbers: list[Any] | None = None
+    values = []
+    for i, cell in enumerate(sheet.columns[name]):
+        if not isinstance(cell, str) and parameter.contains(cell):
+            value = cell
+        elif cell is None or cell == "":
+            value = MISSING
+        elif (text := spelled(cell)) in exact:
+            value = exact[text]
+        elif folded(text) in loose:
+            value = loose[folded(text)]
+        else:
+            numbers = sheet.numbers(name) if numbers is None else numbers
+            value = MISSING if numbers[i] is None else numbers[i]
+            if is_number(value) and not parameter.contains(value):
+                value = numeric.get(value, value)
+        values.append(value)
+    return values
+
+
+def result_values(sheet: Sheet, name: str) -> list[float | None]:
+    """The column as floats: None where it is empty, and NaN where it says that a run failed."""
+    values = sheet.numbers(name)
+    for i, value in enumerate(values):
+        if value is None or type(value) is float:
+            continue
+        if isinstance(value, str) and value.lower() in _FAILED | _SPREADSHEET_ERRORS:
+            values[i] = math.nan
+        elif is_number(value) or isinstance(value, bool):
+            values[i] = float(value)
+        else:
+            raise sheet.error(
+                i,
+                name,
+                f"{value!r} is not a number. For a run that failed, write 'failed', or leave "
+                "this empty and give the reason in a column called failure",
+            )
+    return values
+
+
+def reasons(sheet: Sheet, name: str) -> list[str | None]:
+    """The column as the reasons for failures, and None where it gives none."""
+    texts = [
+        None if is_empty(cell) or cell != cell else spelled(cell) for cell in sheet.cells(name)
+    ]
+    return [
+        None if text is None or text.lower() in ("no", "false", "0", "ok") else _unprotected(text)
+        for text in texts
+    ]
+
+
+def _unprotected(text: str) -> str:
+    return text[1:] if as_text(text[1:]) == text else text
+
+
+def _forms(value: Any) -> tuple[str, ...]:
+    return (as_text(value), value) if isinstance(value, str) else (spelled(value),)
+
+
+def _unique(pairs: Iterable[tuple[Any, Any]]) -> Mapping[Any, Any]:
+    """The keys that only one pair has."""
+    found: dict[Any, Any] = {}
+    for key, value in pairs:
+        found[key] = MISSING if key in found else value
+    return {key: value for key, value in found.items() if value is not MISSING}

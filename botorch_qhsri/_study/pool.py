@@ -1,0 +1,83 @@
+"""A pool of candidates from a sheet, which also fills in what the parameters leave open."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from botorch_qhsri._problem.named import NamedSpace
+from botorch_qhsri._problem.parameters import is_number, suggestion
+from botorch_qhsri._sheets.cells import spelled
+from botorch_qhsri._sheets.reading import read_sheet
+from botorch_qhsri._sheets.sheet import Names, Sheet
+from botorch_qhsri._study.columns import MISSING, parameter_values
+from botorch_qhsri._study.entries import entry, table
+
+
+def read_pool(given: Any, folder: Path, parameters: Mapping[str, Any]) -> Sheet:
+    """The sheet that a study's `pool` names, with a column for each of `parameters`."""
+    given = given if isinstance(given, Mapping) else {"file": given}
+    table(given, ("file", "decimal", "encoding", "sheet"))
+    if "file" not in given:
+        raise ValueError("file is missing")
+    path = folder / Path(entry(given, "file", str)).expanduser()
+    if not path.is_file():
+        raise ValueError(f"there is no file {path}")
+    listed = [p.get("choices") for p in parameters.values() if isinstance(p, Mapping)]
+    sheet = read_sheet(
+        path,
+        Names(parameters),
+        [v for values in listed if isinstance(values, list) for v in values if isinstance(v, str)],
+        decimal=entry(given, "decimal", str),
+        encoding=entry(given, "encoding", str),
+        worksheet=entry(given, "sheet", str),
+    )
+    for name in parameters:
+        if name not in sheet.columns:
+            raise ValueError(f"{path} has no column {name!r}{suggestion(name, sheet.others)}")
+    if not sheet.rows:
+        raise ValueError(f"{path} has no rows")
+    return sheet
+
+
+def completed(parameters: Mapping[str, Any], pool: Sheet) -> dict[str, Any]:
+    """`parameters`, with the pool's ranges and labels wherever they state none."""
+    return {
+        name: _implied(pool, name, given) | dict(given) if isinstance(given, Mapping) else given
+        for name, given in parameters.items()
+    }
+
+
+def candidates(pool: Sheet, space: NamedSpace) -> np.ndarray:
+    """The pool's distinct rows as `N x d` designs."""
+    columns = []
+    for name, parameter in space.parameters.items():
+        values = parameter_values(pool, name, parameter)
+        for i, value in enumerate(values):
+            if reason := "it is empty" if value is MISSING else parameter.refusal(value):
+                raise pool.error(i, name, reason)
+        columns.append(parameter.encode(values))
+    return np.unique(np.stack(columns, axis=1), axis=0)
+
+
+def _implied(pool: Sheet, name: str, given: Mapping[str, Any]) -> dict[str, Any]:
+    if "choices" in given or {"low", "high"} <= given.keys():
+        return {}
+    cells = pool.columns[name]
+    if "ordered" in given:  # which asks for labels, even if they look like numbers
+        return {"choices": _labels(cells)}
+    values = pool.numbers(name, whole=given.get("type") in ("int", "integer"))
+    numbers = [value for value in values if is_number(value)]
+    if not given and 2 * len(numbers) < len(values):
+        return {"choices": _labels(cells)}
+    for i, value in enumerate(values):
+        if not is_number(value):
+            reason = "it is empty" if value is None else f"{value!r} is not a number"
+            raise pool.error(i, name, f"{reason}. If these are labels, write ordered = false")
+    whole = all(number == int(number) and abs(number) < 1e12 for number in numbers)
+    return {"low": min(numbers), "high": max(numbers), "type": "int" if whole else "float"}
+
+
+def _labels(cells: list[Any]) -> list[str]:
+    return list(dict.fromkeys(spelled(cell) for cell in cells if cell not in (None, "")))

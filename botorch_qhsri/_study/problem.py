@@ -1,0 +1,203 @@
+"""What a study optimises, by name: the part of its file that the journal keeps."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from botorch_qhsri._problem.named import Choice, NamedSpace, Parameter, Range, Value
+from botorch_qhsri._problem.parameters import is_number, plain
+from botorch_qhsri._sheets.cells import spelled
+from botorch_qhsri._study.entries import at, entry, one_of, table
+from botorch_qhsri._study.expressions import read_constraint
+
+KEYS = ("name", "noisy", "parameters", "constants", "objectives", "constraints")
+RESERVED = ("id", "seed", "failure", "study_folder")
+
+_RANGE_KEYS = ("low", "high", "log", "type", "step")
+_CHOICE_KEYS = ("choices", "ordered", "log")
+_IS_INTEGER = {"int": True, "integer": True, "float": False, "real": False}
+_MAXIMIZES = {
+    **dict.fromkeys(("minimize", "minimise", "min"), False),
+    **dict.fromkeys(("maximize", "maximise", "max"), True),
+}
+
+
+@dataclass(frozen=True)
+class NamedProblem:
+    """A named space, with named outputs.
+
+    Attributes:
+        objectives: whether each is maximised.
+        references: the worst value of interest of each objective, or of none.
+        limits: the lower and upper limit of each constrained output.
+        inequalities: the text of each linear constraint, by its label.
+    """
+
+    space: NamedSpace
+    objectives: Mapping[str, bool]
+    references: Mapping[str, float] = field(default_factory=dict)
+    limits: Mapping[str, tuple[float | None, float | None]] = field(default_factory=dict)
+    inequalities: Mapping[str, str] = field(default_factory=dict)
+    noisy: bool = False
+    name: str | None = None
+
+    @property
+    def columns(self) -> list[str]:
+        """The name of each column of `Y`. An objective that also has a limit is there twice."""
+        return [*self.objectives, *self.limits]
+
+    @property
+    def outputs(self) -> list[str]:
+        """The names that a result has."""
+        return list(dict.fromkeys(self.columns))
+
+    @property
+    def names(self) -> list[str]:
+        """Every name that the study gives."""
+        return [*self.space.names, *self.space.constants, *self.outputs]
+
+    def own(self, word: str) -> str:
+        """What we call a column such as "time", which steps aside if the study has that name."""
+        return f"qhsri_{word}" if word in map(str.lower, self.names) else word
+
+    def keywords(self) -> dict[str, Any]:
+        """The arguments of `Optimizer` that state this problem."""
+        return {
+            **self.space.keywords(),
+            "name": self.name,
+            "noisy": self.noisy,
+            "num_objectives": len(self.objectives),
+            "maximize": list(self.objectives.values()),
+            "ref_point": list(self.references.values()) or None,
+            "outcome_constraints": dict(enumerate(self.limits.values(), len(self.objectives))),
+        }
+
+    def describe(self) -> dict[str, Any]:
+        """The tables from which `read_problem` gives this problem again, in their order."""
+        directions = {
+            name: {"direction": "maximize" if up else "minimize"}
+            | ({"reference": self.references[name]} if self.references else {})
+            for name, up in self.objectives.items()
+        }
+        limits = {name: {"min": low, "max": high} for name, (low, high) in self.limits.items()}
+        return {
+            "name": self.name,
+            "noisy": self.noisy,
+            "parameters": [[name, _describe(p)] for name, p in self.space.parameters.items()],
+            "constants": [list(pair) for pair in self.space.constants.items()],
+            "objectives": [list(pair) for pair in directions.items()],
+            "constraints": [list(pair) for pair in {**limits, **self.inequalities}.items()],
+        }
+
+
+def stored_problem(record: Any) -> NamedProblem:
+    """The problem that `NamedProblem.describe` gave `record` for."""
+    return read_problem({k: dict(v) if isinstance(v, list) else v for k, v in record.items()})
+
+
+def read_problem(tables: Mapping[str, Any]) -> NamedProblem:
+    """The problem that these entries of a study state."""
+    parts = {}
+    for key in ("parameters", "constants", "objectives", "constraints"):
+        with at(key):
+            parts[key] = table(tables.get(key, {}))
+        if not parts[key] and key in ("parameters", "objectives"):
+            raise ValueError(f"[{key}] is missing or empty")
+    parameters, objectives, references, limits, inequalities, rules = {}, {}, {}, {}, {}, []
+    for name, given in parts["parameters"].items():
+        with at(f"parameters.{name}"):
+            parameters[name] = _read_parameter(given)
+    constants = {name: plain(value) for name, value in parts["constants"].items()}
+    for name, value in constants.items():
+        with at(f"constants.{name}"):
+            _check_storable(value)
+    for name, given in parts["objectives"].items():
+        with at(f"objectives.{name}"):
+            given = given if isinstance(given, Mapping) else {"direction": given}
+            table(given, ("direction", "reference"))
+            objectives[name] = one_of("the direction", given.get("direction"), _MAXIMIZES)
+            if "reference" in given:
+                references[name] = entry(given, "reference", float)
+    if references and len(references) < max(len(objectives), 2):
+        raise ValueError("objectives: a reference is for several objectives, and each needs one")
+    for name, given in parts["constraints"].items():
+        with at(f"constraints.{name}"):
+            if isinstance(given, str):
+                rules.append(read_constraint(given, [*parameters, *constants]))
+                NamedSpace(parameters, constants, rules[-1:])
+                inequalities[name] = given
+            else:
+                limits[name] = _read_limits(given)
+    _check_names([*parameters, *constants, *{**objectives, **limits}])
+    return NamedProblem(
+        NamedSpace(parameters, constants, rules),
+        objectives,
+        references,
+        limits,
+        inequalities,
+        entry(tables, "noisy", bool, False),
+        entry(tables, "name", str),
+    )
+
+
+def _read_parameter(given: Any) -> Parameter:
+    if not isinstance(given, Mapping):
+        raise ValueError(
+            f'expected {{ low = 0, high = 1 }} or {{ choices = ["a", "b"] }}, got {given!r}'
+        )
+    table(given, [*_RANGE_KEYS, *_CHOICE_KEYS])
+    log = entry(given, "log", bool, False)
+    if "choices" in given:
+        if extra := [key for key in given if key not in _CHOICE_KEYS]:
+            raise ValueError(f"{extra[0]} does not go with choices")
+        values = Choice(given["choices"]).values
+        for value in values:
+            _check_storable(value)
+        if len(set(map(spelled, values))) < len(values) or "" in values:
+            raise ValueError(f"a sheet could not tell these choices apart: {list(values)}")
+        return Choice(values, entry(given, "ordered", bool, all(map(is_number, values))), log)
+    if "ordered" in given:
+        raise ValueError("ordered goes with choices")
+    if missing := [key for key in ("low", "high") if key not in given]:
+        raise ValueError(f"{missing[0]} is missing")
+    integer = one_of("type", given.get("type", "float"), _IS_INTEGER)
+    return Range(given["low"], given["high"], log, integer, given.get("step"))
+
+
+def _describe(parameter: Parameter) -> dict[str, Any]:
+    if isinstance(parameter, Choice):
+        entries = {"choices": list(parameter.values), "ordered": parameter.ordered}
+    else:
+        kind = "int" if parameter.integer else "float"
+        entries = {"low": parameter.low, "high": parameter.high, "type": kind}
+        entries |= {} if parameter.step is None else {"step": parameter.step}
+    return entries | ({"log": True} if parameter.log else {})
+
+
+def _read_limits(given: Any) -> tuple[float | None, float | None]:
+    if not isinstance(given, Mapping):
+        raise ValueError(f'expected {{ max = 100 }} or "a + b <= 1", got {given!r}')
+    table(given, ("min", "max"))
+    low, high = entry(given, "min", float), entry(given, "max", float)
+    if low is None and high is None:
+        raise ValueError("min or max is missing")
+    if low is not None and high is not None and low >= high:
+        raise ValueError(f"min={low!r} is not below max={high!r}")
+    return low, high
+
+
+def _check_storable(value: Any) -> None:
+    if not isinstance(value, Value) or (isinstance(value, float) and not is_number(value)):
+        raise ValueError(f"expected text, a finite number, true or false, got {value!r}")
+
+
+def _check_names(names: Sequence[str]) -> None:
+    for name, count in Counter(names).items():
+        if name.lower() in RESERVED:
+            raise ValueError(f"the name {name!r} is taken, as are all of {list(RESERVED)}")
+        if count > 1:
+            raise ValueError(
+                f"{name!r} may name only one parameter, constant or outcome. To limit a "
+                f'parameter, use low and high, or a constraint such as "{name} <= 1"'
+            )

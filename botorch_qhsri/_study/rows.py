@@ -1,0 +1,236 @@
+"""The rows of a sheet as evaluations: which design each stands for, and how it ended."""
+
+import itertools
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from botorch_qhsri._campaign.evaluation import judged
+from botorch_qhsri._campaign.ledger import Design, Ledger, Outcome
+from botorch_qhsri._problem.named import Choice, Range
+from botorch_qhsri._problem.parameters import is_number, suggestion
+from botorch_qhsri._sheets.cells import is_rounding
+from botorch_qhsri._sheets.sheet import Names, Sheet
+from botorch_qhsri._study.columns import MISSING, parameter_values, reasons, result_values
+from botorch_qhsri._study.problem import NamedProblem
+
+_SAME = 1e-12  # spreadsheets keep 15 digits
+
+
+@dataclass(slots=True)
+class Row:
+    """A row that has a result.
+
+    Attributes:
+        index: its place in the sheet.
+        id: its evaluation, or None for outside data.
+        moved: whether its values differ from those asked for by more than rounding.
+    """
+
+    index: int
+    id: int | None
+    design: Design
+    outcome: Outcome
+    moved: bool = False
+
+
+def column_names(problem: NamedProblem) -> Names:
+    """The columns that `read_rows` looks for."""
+    return Names([*problem.names, "id", "seed", *_failure_columns(problem), problem.own("status")])
+
+
+def read_rows(
+    sheet: Sheet, problem: NamedProblem, ledger: Ledger, pool: np.ndarray | None, outside: bool
+) -> list[Row]:
+    """The rows that have a result. The first bad cell raises a ValueError.
+
+    `outside` admits values beyond their ranges.
+    """
+    outcomes = _outcomes(sheet, problem)
+    ids = _ids(sheet, ledger, outcomes)
+    space = problem.space
+    told = {name: parameter_values(sheet, name, p) for name, p in space.parameters.items()}
+    filled = [i for i, outcome in enumerate(outcomes) if outcome is not None]
+    known = {i: ledger.design_of(id) for i in filled if (id := ids[i]) is not None}
+    asked = dict(zip(known, space.decode(list(known.values()), snap=False), strict=True))
+    _check_not_swapped(sheet, told, asked)
+    _check_constants(sheet, problem, filled)
+    members = None if pool is None else set(map(tuple, pool.tolist()))
+    rows, fresh = [], {}
+    for i in filled:
+        values, moved = {name: column[i] for name, column in told.items()}, False
+        if i in asked:
+            values, moved = _reconciled(values, asked[i], problem, members)
+        row = Row(i, ids[i], known.get(i, ()), outcomes[i], moved)
+        rows.append(row)
+        changed = [n for n, v in values.items() if i not in asked or v is not asked[i][n]]
+        for name in changed:
+            _check_value(sheet, i, name, values[name], problem, outside)
+        if changed:
+            fresh[len(rows) - 1] = values
+    for (k, values), design in zip(
+        fresh.items(), space.encode(fresh.values()).tolist(), strict=True
+    ):
+        row = rows[k]
+        if row.id is not None:  # the other columns keep their last digits
+            pairs = zip(space.names, design, row.design, strict=True)
+            design = [old if values[n] is asked[row.index][n] else new for n, new, old in pairs]
+        row.design = tuple(design)
+    return rows
+
+
+def is_same(first: Any, second: Any) -> bool:
+    """Whether two values are equal, but for digits that a spreadsheet drops."""
+    if type(second) is float and is_number(first):
+        return math.isclose(first, second, rel_tol=_SAME)
+    return isinstance(first, bool) == isinstance(second, bool) and first == second
+
+
+def _failure_columns(problem: NamedProblem) -> list[str]:
+    """The export of a campaign without names calls that column "error"."""
+    return ["failure", "error"] if problem.own("error") == "error" else ["failure"]
+
+
+def _outcomes(sheet: Sheet, problem: NamedProblem) -> list[Any]:
+    """Each row's outcome, or None if it has no whole result yet."""
+    # A column of ours can hold only text, but a user's "error" column may be a measurement.
+    columns = [
+        [r if name == "failure" or not isinstance(n, int | float) else None for r, n in pairs]
+        for name in _failure_columns(problem)
+        if name in sheet.columns
+        for pairs in [zip(reasons(sheet, name), _numbers_or_text(sheet, name), strict=True)]
+    ]
+    for name in problem.outputs:
+        if name not in sheet.columns and sheet.rows and not any(map(any, columns)):
+            found = suggestion(name, sheet.others) if sheet.others else ""
+            raise ValueError(f"{sheet.source} has no column {name!r}{found}.")
+    results = [result_values(sheet, name) for name in problem.columns]
+    states = reasons(sheet, problem.own("status"))
+    outcomes: list[Any] = []
+    for i, values in enumerate(zip(*results, strict=True)):
+        reason = next((column[i] for column in columns if column[i]), None)
+        given = [value for value in values if value is not None]
+        if reason is not None and given and reason.isdigit():
+            raise sheet.error(
+                i, "failure", f"{reason} is no reason. Has a decimal comma shifted the cells?"
+            )
+        if reason is None and (states[i] or "").lower() == "failed":
+            reason = "The sheet marks it as failed."
+        outcome = reason or judged(given)
+        if isinstance(outcome, str) or len(given) == len(values):
+            outcomes.append(outcome)
+            continue
+        absent = [name for name in problem.outputs if name not in sheet.columns]
+        if given and (absent or sheet.cells("id")[i] in (None, "")):
+            name = absent[0] if absent else problem.columns[values.index(None)]
+            raise sheet.error(i, name, "it is empty, although the row has other results")
+        outcomes.append(None)
+    return outcomes
+
+
+def _numbers_or_text(sheet: Sheet, name: str) -> list[Any]:
+    return sheet.cells(name) if name == "failure" else sheet.numbers(name, whole=True)
+
+
+def _ids(sheet: Sheet, ledger: Ledger, outcomes: list[Any]) -> list[int | None]:
+    ids: list[int | None] = []
+    seeds = sheet.numbers("seed", whole=True) if "id" in sheet.columns else None
+    for i, value in enumerate(sheet.numbers("id", whole=True)):
+        if value is None or value != value or outcomes[i] is None:
+            ids.append(None)
+            continue
+        if not is_number(value) or value % 1 or not ledger.knows(int(value)):
+            raise sheet.error(
+                i,
+                "id",
+                f"{sheet.cells('id')[i]!r} is not the id of a pending or finished evaluation. "
+                "Results from elsewhere go without an id",
+            )
+        ids.append(int(value))
+        own = ledger.seeds.get(int(value))
+        if seeds and own is not None and is_number(seeds[i]) and not is_rounding(seeds[i], own):
+            raise sheet.error(
+                i,
+                "seed",
+                f"id {int(value)} has the seed {own}, not {sheet.cells('seed')[i]}. If the sheet "
+                "is from another campaign, remove its ids. If you used other seeds, remove those",
+            )
+    return ids
+
+
+def _is_near(told: Any, asked: Any) -> bool:
+    both = is_number(told) and is_number(asked)
+    return is_same(told, asked) or (both and is_rounding(told, asked))
+
+
+def _reconciled(
+    told: dict[str, Any], asked: dict[str, Any], problem: NamedProblem, pool: set[Design] | None
+) -> tuple[dict[str, Any], bool]:
+    """The values to store, and whether they have moved. Unchanged ones are `asked`'s own objects.
+
+    Told values count, unless mere rounding has pushed them out of the space.
+    """
+    space, values, moved, rounded = problem.space, {}, False, False
+    for name, value in told.items():
+        if value is MISSING or is_same(value, asked[name]):
+            value = asked[name]
+        elif not _is_near(value, asked[name]):
+            moved = True
+        elif space.parameters[name].contains(value):
+            rounded = True
+        else:
+            value = asked[name]
+        values[name] = value
+    if rounded and not moved:
+        breaks = not all(rule.holds({**values, **space.constants}) for rule in space.constraints)
+        if breaks or (pool is not None and tuple(space.encode([values])[0]) not in pool):
+            return {name: asked[name] for name in told}, False
+    return values, moved
+
+
+def _check_value(
+    sheet: Sheet, i: int, name: str, value: Any, problem: NamedProblem, outside: bool
+) -> None:
+    parameter = problem.space.parameters[name]
+    if name not in sheet.columns:
+        found = suggestion(name, sheet.others) if sheet.others else ""
+        raise sheet.error(i, None, f"it has no id, and there is no column {name!r}{found}")
+    if reason := "it is empty" if value is MISSING else parameter.refusal(value):
+        raise sheet.error(i, name, reason)
+    if (
+        isinstance(parameter, Range)
+        and not outside
+        and not parameter.low <= value <= parameter.high
+    ):
+        raise sheet.error(
+            i,
+            name,
+            f"{value:.12g} lies outside {parameter.low:.12g} to {parameter.high:.12g}. If that is "
+            "right, widen the range in the study, or allow it with --outside",
+        )
+
+
+def _check_not_swapped(
+    sheet: Sheet, told: dict[str, list[Any]], asked: dict[int, dict[str, Any]]
+) -> None:
+    """Refuse two columns that hold what was asked for each other."""
+    first_moved = {}
+    for name, column in told.items():
+        moved = (i for i in asked if column[i] is not MISSING)
+        moved = (i for i in moved if not _is_near(column[i], asked[i][name]))
+        if name in sheet.columns and (i := next(moved, None)) is not None:
+            first_moved[name] = i
+    for a, b in itertools.combinations(first_moved, 2):
+        if all(_is_near(told[a][i], v[b]) and _is_near(told[b][i], v[a]) for i, v in asked.items()):
+            reason = f"it holds the values of {b!r}, and the other way round. Swap their headers"
+            raise sheet.error(first_moved[a], a, reason)
+
+
+def _check_constants(sheet: Sheet, problem: NamedProblem, filled: list[int]) -> None:
+    for name, constant in problem.space.constants.items():
+        values = parameter_values(sheet, name, Choice([constant]))
+        for i in filled:
+            if values[i] is not MISSING and not _is_near(values[i], constant):
+                raise sheet.error(i, name, f"the study fixes it at {constant!r}, not {values[i]!r}")

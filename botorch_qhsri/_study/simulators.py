@@ -1,0 +1,171 @@
+"""A study's command or Python function, as a run evaluates it."""
+
+import inspect
+import json
+import os
+import re
+import reprlib
+import shutil
+import tempfile
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
+from pathlib import Path
+from typing import IO, Any
+
+from botorch_qhsri._campaign.evaluation import Simulator, Task, judged
+from botorch_qhsri._campaign.imported import Imported
+from botorch_qhsri._campaign.ledger import Outcome
+from botorch_qhsri._campaign.processes import ending, processes_of
+from botorch_qhsri._problem.parameters import suggestion
+from botorch_qhsri._sheets.cells import read_number, spelled
+from botorch_qhsri._sheets.sheet import scalar
+from botorch_qhsri._study.problem import NamedProblem
+
+_PLACEHOLDER = re.compile(r"\{\{([^{}]+)\}\}|\{([^{}]+)\}")
+_LOOKS_LIKE_A_NAME = re.compile(r"\s*[^\W\d]\w*(:\S*)?\s*")
+_OUTPUT_BYTES, _ERROR_BYTES = 2**20, 2000  # read from the ends of stdout and stderr
+
+
+class Function(Simulator):
+    """`f(**parameters)`, which also gets `seed` if it has an argument of that name."""
+
+    def __init__(self, problem: NamedProblem, f: Callable[..., Any]) -> None:
+        self._problem, self._f = problem, f
+        self._takes_seed = False
+
+    def check(self) -> None:
+        f = self._f.checked() if isinstance(self._f, Imported) else self._f
+        if not callable(f):
+            raise TypeError(f"f must be callable, got f={f!r}.")
+        try:
+            signature = inspect.signature(f)
+        except ValueError:  # a compiled function may not say what it takes
+            return
+        self._takes_seed = "seed" in signature.parameters
+        space = self._problem.space
+        names = [*space.names, *space.constants, *["seed"] * self._takes_seed]
+        try:
+            signature.bind(**dict.fromkeys(names))
+        except TypeError as error:
+            raise ValueError(f"The function must take the keywords {names}: {error}.") from None
+
+    def load(self) -> None:
+        if isinstance(self._f, Imported):
+            self._f.load()
+
+    def __call__(self, task: Task) -> Outcome:
+        (values,) = self._problem.space.decode([task.design], snap=False)
+        seed = {"seed": task.seed} if self._takes_seed else {}
+        return _outcome(self._f(**values, **seed), self._problem)
+
+
+class Command(Simulator):
+    """A program with its arguments, run without a shell. Its last line of output is the result."""
+
+    is_process = True
+
+    def __init__(self, problem: NamedProblem, words: Any, folder: Path, workdir: Path | None):
+        if not isinstance(words, list | tuple) or not words:
+            raise ValueError(
+                f'expected a list of arguments such as ["./sim", "--rate", "{{rate}}"], got '
+                f"{words!r}. No shell is involved"
+            )
+        for word in words:
+            if not isinstance(word, str | int | float | os.PathLike):
+                raise ValueError(f"an argument must be text or a number, got {word!r}")
+        self._problem, self._folder, self._workdir = problem, folder, workdir
+        self._words = [spelled(word) for word in words]
+        space = problem.space
+        known = [*space.names, *space.constants, "id", "seed", "study_folder"]
+        self._used = {m[2] for word in self._words for m in _PLACEHOLDER.finditer(word) if m[2]}
+        for name in sorted(self._used.difference(known)):
+            if _LOOKS_LIKE_A_NAME.fullmatch(name):
+                raise ValueError(
+                    f"{{{name}}} is not a parameter{suggestion(name, known)}. To pass on the "
+                    f"braces, write {{{{{name}}}}}"
+                )
+
+    def check(self) -> None:
+        unused = [name for name in self._problem.space.names if name not in self._used]
+        if unused and self._workdir is None:
+            raise ValueError(
+                f"The command never gets {{{unused[0]}}}. Add it, or set workdir and read "
+                "parameters.json."
+            )
+
+    def check_program(self) -> None:
+        """Raise if the program is missing on this machine."""
+        program = self._arguments({"study_folder": self._folder})[0]
+        if "{" not in program and shutil.which(program) is None:
+            reason = "is not executable" if Path(program).is_file() else "was not found"
+            raise ValueError(f"The command's program, {program}, {reason}.")
+
+    def __call__(self, task: Task) -> Outcome:
+        (values,) = self._problem.space.decode([task.design], snap=False)
+        values = {"id": task.id, **values, "seed": task.seed}
+        arguments = self._arguments({**values, "study_folder": self._folder})
+        with ExitStack() as stack:
+            # Files, unlike pipes, never fill up, and a forgotten child cannot hold them open.
+            if self._workdir is None:
+                folder = self._folder
+                out, err = (stack.enter_context(tempfile.TemporaryFile()) for _ in range(2))
+            else:
+                folder = self._workdir / str(task.id)
+                folder.mkdir(parents=True, exist_ok=True)
+                (folder / "parameters.json").write_text(json.dumps(values) + "\n")
+                out = stack.enter_context((folder / "stdout.txt").open("w+b"))
+                err = stack.enter_context((folder / "stderr.txt").open("w+b"))
+            try:
+                code = processes_of(task.run).run(arguments, folder, out, err, task.timeout)
+            except OSError as error:
+                return f"The command could not be started: {error}"
+            outcome = self._read(out) if code == 0 else f"The command {ending(code, task.timeout)}."
+            if not isinstance(outcome, str):
+                return outcome
+            return "\n".join(filter(None, [_end_of(err, _ERROR_BYTES), outcome]))
+
+    def _arguments(self, values: Mapping[str, Any]) -> list[str]:
+        def fill(match: re.Match) -> str:
+            if match[1]:
+                return f"{{{match[1]}}}"
+            return spelled(values[match[2]]) if match[2] in values else match[0]
+
+        program, *rest = (_PLACEHOLDER.sub(fill, word) for word in self._words)
+        if os.path.dirname(program):
+            program = str(self._folder / os.path.expanduser(program))
+        return [program, *rest]
+
+    def _read(self, out: IO[bytes]) -> Outcome:
+        line = _end_of(out, _OUTPUT_BYTES).replace("\r", "\n").rpartition("\n")[2].strip()
+        try:
+            value = json.loads(line)
+        except (ValueError, RecursionError):
+            value = None if "," in line or " " in line else read_number(line)
+        if value is None:
+            example = json.dumps(dict.fromkeys(self._problem.outputs, 0.5))
+            return f"The last line of output must be like {example}, but is {line[-200:]!r}."
+        return _outcome(value, self._problem)
+
+
+def _outcome(value: Any, problem: NamedProblem) -> Outcome:
+    """The columns of `Y` from a dict, or from numbers in the order of the outputs."""
+    outputs = problem.outputs
+    if not isinstance(value, Mapping):
+        parts = value.tolist() if hasattr(value, "tolist") else value
+        parts = parts if isinstance(parts, list | tuple) else [parts]
+        if len(parts) != len(outputs):
+            return f"The result must be a dict with {outputs}, but is {reprlib.repr(value)}."
+        value = dict(zip(outputs, parts, strict=True))
+    if value.get("failure"):
+        return str(value["failure"])
+    for name in outputs:
+        if name not in value:
+            return f"The result has no {name!r}{suggestion(name, value)}."
+        if not isinstance(scalar(value[name]), int | float):
+            return f"The result's {name!r} must be a number, but is {reprlib.repr(value[name])}."
+    return judged([float(scalar(value[name])) for name in problem.columns])
+
+
+def _end_of(file: IO[bytes], size: int) -> str:
+    file.seek(max(file.seek(0, os.SEEK_END) - size, 0))
+    return file.read().decode(errors="replace").strip()

@@ -1,0 +1,201 @@
+"""Storing a sheet's results: each once, and all of them or none."""
+
+from collections import defaultdict, deque
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from botorch_qhsri._campaign.ledger import Design, Ledger, Outcome
+from botorch_qhsri._problem.named import NamedSpace, Range
+from botorch_qhsri._sheets.sheet import Sheet
+from botorch_qhsri._study.problem import NamedProblem
+from botorch_qhsri._study.rows import Row, is_same
+
+_SAME_DESIGN = 1e-9  # of each range
+_REPLACE = "To correct it, use --replace (in Python, replace=True)"
+
+
+@dataclass(frozen=True)
+class Receipt:
+    """What became of the rows that `Campaign.tell` was given.
+
+    Attributes:
+        stored: rows that are new.
+        failed: of these, failures.
+        outside: of these, rows that answer no pending evaluation.
+        moved: of these, rows whose values differ from those asked for by more than rounding.
+        replaced: rows that corrected a stored result.
+        repeated: rows that were already stored.
+        empty: rows that have no whole result yet.
+        pending: evaluations that are pending now.
+        ignored: the columns that mean nothing to the study.
+    """
+
+    stored: int
+    failed: int
+    outside: int
+    moved: int
+    replaced: int
+    repeated: int
+    empty: int
+    pending: int
+    ignored: tuple[str, ...]
+
+    def __str__(self) -> str:
+        def listed(**counts: int) -> str:
+            return ", ".join(f"{n:,} {text.replace('_', ' ')}" for text, n in counts.items() if n)
+
+        among = listed(
+            failed=self.failed,
+            from_outside=self.outside,
+            with_other_values_than_asked_for=self.moved,
+        )
+        rest = listed(
+            replaced=self.replaced, already_stored=self.repeated, without_a_result=self.empty
+        )
+        text = f"Stored {self.stored:,} result{'s' * (self.stored != 1)}"
+        text += f"{among and f' ({among})'}{rest and f'; {rest}'}. {self.pending:,} pending."
+        return text + (f" Ignored columns: {', '.join(self.ignored)}." if self.ignored else "")
+
+
+def store_rows(
+    rows: Sequence[Row],
+    sheet: Sheet,
+    problem: NamedProblem,
+    ledger: Ledger,
+    replace: bool,
+    as_new: bool,
+) -> Receipt:
+    """Tell the ledger those of `rows` that it lacks, in one event."""
+    named = _with_ids([row for row in rows if row.id is not None], sheet, problem, ledger, replace)
+    unnamed = [row for row in rows if row.id is None]
+    taken = {row.id for row in rows}
+    if unnamed and not as_new:
+        unnamed = _not_yet_stored(unnamed, taken, sheet, problem, ledger, replace)
+    _match_pending(unnamed, taken, problem.space, ledger)
+    told = sorted([*named, *unnamed], key=lambda row: row.index)
+    new = [row for row in told if row.id not in ledger.places]
+    ledger.tell([r.design for r in told], [r.outcome for r in told], [r.id for r in told])
+    return Receipt(
+        stored=len(new),
+        failed=sum(isinstance(row.outcome, str) for row in new),
+        outside=sum(row.id is None for row in new),
+        moved=sum(row.moved for row in new),
+        replaced=len(told) - len(new),
+        repeated=len(rows) - len(told),
+        empty=len(sheet.rows) - len(rows),
+        pending=len(ledger.waiting),
+        ignored=tuple(name for name in sheet.others if name != problem.own("time")),
+    )
+
+
+def _with_ids(
+    rows: Sequence[Row], sheet: Sheet, problem: NamedProblem, ledger: Ledger, replace: bool
+) -> list[Row]:
+    first: dict[int | None, Row] = {}
+    told = []
+    for row in rows:
+        if (earlier := first.setdefault(row.id, row)) is not row:
+            if found := _difference(row, earlier.design, earlier.outcome, problem):
+                reason = f"id {row.id} is also in row {sheet.rows[earlier.index]}, with {found[1]}"
+                raise sheet.error(row.index, found[0], reason)
+        elif row.id is None or row.id not in ledger.places:
+            told.append(row)
+        elif found := _difference(row, *ledger.result_of(row.id), problem):
+            if not replace:
+                reason = f"id {row.id} is already stored, with {found[1]}. {_REPLACE}"
+                raise sheet.error(row.index, found[0], reason)
+            told.append(row)
+    return told
+
+
+def _difference(
+    row: Row, design: Design, outcome: Outcome, problem: NamedProblem
+) -> tuple[str, str] | None:
+    """A column in which `row` differs from an evaluation, and what that has there."""
+    if isinstance(outcome, str) != isinstance(row.outcome, str):
+        return problem.columns[0], "a failure" if isinstance(outcome, str) else "a result"
+    if not isinstance(outcome, str):
+        for name, ours, theirs in zip(problem.columns, row.outcome, outcome, strict=True):
+            if not is_same(ours, theirs):
+                return name, repr(theirs)
+    if row.design != design:
+        told, stored = problem.space.decode([row.design, design], snap=False)
+        for name in problem.space.names:
+            if not is_same(told[name], stored[name]):
+                return name, repr(stored[name])
+    return None
+
+
+def _not_yet_stored(
+    rows: Sequence[Row],
+    taken: set[int | None],
+    sheet: Sheet,
+    problem: NamedProblem,
+    ledger: Ledger,
+    replace: bool,
+) -> list[Row]:
+    """Rows without ids, less one for each stored evaluation that has the same values and result.
+
+    Without noise, a new result for a stored design is a correction, and gets that one's id.
+    """
+    ids = ledger.rows["id"].tolist()
+    stored: dict[Any, dict[Any, list[int]]] = defaultdict(dict)
+    for id, key in zip(ids, _keys(ledger.rows["x"], problem.space), strict=True):
+        if id not in taken:
+            stored[key].setdefault(_outcome_key(ledger.result_of(id)[1]), []).append(id)
+    fresh = []
+    for row, key in zip(rows, _keys([row.design for row in rows], problem.space), strict=True):
+        if copies := stored.get(key, {}).get(_outcome_key(row.outcome)):
+            copies.pop()
+        else:
+            fresh.append((row, key))
+    for row, key in fresh if not problem.noisy else ():
+        others = (ids for result, ids in stored.get(key, {}).items() if ids and result is not None)
+        if (rivals := next(others, None)) is None:
+            continue
+        row.id = rivals.pop()
+        if not replace and (found := _difference(row, *ledger.result_of(row.id), problem)):
+            raise sheet.error(
+                row.index,
+                found[0],
+                f"these values are already stored, as id {row.id} with {found[1]}. {_REPLACE}. "
+                "If it is another run, use --as-new, or set noisy = true",
+            )
+    return [row for row, _ in fresh]
+
+
+def _match_pending(
+    rows: Sequence[Row], taken: set[int | None], space: NamedSpace, ledger: Ledger
+) -> None:
+    """Give a row that has exactly a pending evaluation's values that one's id."""
+    rows = [row for row in rows if row.id is None]
+    if not rows:
+        return
+    waiting: dict[Any, deque[int]] = defaultdict(deque)
+    for id, key in zip(ledger.waiting, _keys(ledger.pending_designs(), space), strict=True):
+        if id not in taken:
+            waiting[key].append(id)
+    for row, key in zip(rows, _keys([row.design for row in rows], space), strict=True):
+        if waiting.get(key):
+            row.id = waiting[key].popleft()
+            row.design = ledger.waiting[row.id]
+
+
+def _keys(designs: Any, space: NamedSpace) -> list[tuple]:
+    """Equal for designs that differ only in digits that a spreadsheet drops."""
+    X = np.array(designs, dtype=float).reshape(-1, len(space.names))
+    columns = []
+    for codes, parameter in zip(X.T, space.parameters.values(), strict=True):
+        codes = parameter.encode(parameter.decode(codes, snap=False))
+        if isinstance(parameter, Range) and not parameter.integer:
+            low, high = parameter.bounds
+            codes = np.rint((codes - low) / (_SAME_DESIGN * (high - low or 1)))
+        columns.append(codes.tolist())
+    return list(zip(*columns, strict=True))
+
+
+def _outcome_key(outcome: Outcome) -> tuple[str, ...] | None:
+    return None if isinstance(outcome, str) else tuple(f"{value + 0.0:.10g}" for value in outcome)
