@@ -19,6 +19,7 @@ _EXACT_PRIOR = Hyperprior(lengthscale=(0.2, 1.7), variance=(1.0, 1.5), noise_fac
 # Noisy data are often explained about as well by a flat function, after which a search has no
 # reason to look anywhere. So these priors yield only to clear evidence.
 _NOISY_PRIOR = Hyperprior(lengthscale=(0.18, 0.65), variance=(2.0, 0.65), noise_factor=(1.0, 2.0))
+_PILOT = 128  # designs on which fresh starts compete; on more, the fits were no better
 _KNOWN_DOF = 50.0  # a known variance weighs in the noise model as this many replicates do
 
 
@@ -104,6 +105,7 @@ class _OutputFit:
         if dof.any():
             noise = fit_noise(self.U, squares, dof, self.cat_dims, self.seed)
         data = self._observations(noise)
+        earlier = earlier and replace(earlier, noise_factor=1.0)
         prior = self._search(self._likelihood(data, self._noisy_prior(noise)), kernel, earlier, 1.0)
 
         # Residuals matter as far as designs lack replicates.
@@ -129,15 +131,20 @@ class _OutputFit:
     def _search(
         self, likelihood: Likelihood, kernel: str, earlier: Hyperparameters | None, factor: float
     ) -> Hyperparameters:
-        """The best optimum from an earlier fit and fresh starts, all at this noise `factor`."""
+        """The best optimum from an `earlier` fit and from fresh starts at this noise `factor`."""
         first = "matern52" if kernel == "auto" else kernel
         if self.flat:  # the most probable fit would be certain everywhere
             return likelihood.at_centre(first)
         starts = [likelihood.at_centre(first), likelihood.at_centre(first, stretch=0.3)]
-        if earlier is not None:
-            starts.insert(0, earlier if kernel == "auto" else replace(earlier, kernel=kernel))
         starts = [replace(start, noise_factor=factor) for start in starts]
-        best = likelihood.minimise(starts)
+        if earlier is not None and kernel != "auto":
+            earlier = replace(earlier, kernel=kernel)
+        warm = [] if earlier is None else [earlier]
+        if likelihood.data.y.numel() <= _PILOT:
+            best = likelihood.minimise(warm + starts)
+        else:
+            fresh, _ = likelihood.pilot(_PILOT).minimise(starts)
+            best = likelihood.minimise_from_best([*warm, fresh])
         if kernel == "auto":
             best = likelihood.minimise([_with_other_kernel(best[0])], best)
         return best[0]

@@ -4,6 +4,7 @@ The curvature is the average information matrix (Gilmour, Thompson and Cullis, 1
 O(n² d) once the gradient is known, and needs several times fewer factorisations than L-BFGS.
 """
 
+import copy
 import math
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -13,6 +14,7 @@ import torch
 from torch import Tensor
 
 from botorch_qhsri._core.kernels import DECAY_SCALE, correlation_and_decay
+from botorch_qhsri._models._blocks import shuffled
 from botorch_qhsri._models._kernel import (
     Hyperparameters,
     category_distance,
@@ -25,7 +27,8 @@ JITTER = {torch.float64: 1e-9, torch.float32: 1e-4}
 
 _PADDING_VARIANCE = 1e30
 _MEAN_PRECISION = 0.25
-_TOLERANCE = 0.02  # in units of log probability
+_TOLERANCE, _TOLERANCE_PER_VALUE = 0.02, 1e-3  # in log probability: far within the sampling error
+_REACH = 3  # times the gain predicted for its next step, that a descent may still make in all
 _MAX_STEPS = 50
 
 
@@ -69,9 +72,9 @@ class _Point(NamedTuple):
     loss: float
     mean: float
     decay: Tensor
-    covariance: Tensor
+    noise: Tensor  # over the variance, as is the matrix behind `factor`
     factor: Tensor
-    alpha: Tensor
+    white: Tensor
 
 
 class Likelihood:
@@ -81,6 +84,7 @@ class Likelihood:
         self, blocks: Observations, prior: Hyperprior, cat_dims: tuple[int, ...], jitter: float
     ) -> None:
         self.data, self.cat_dims, self.jitter = blocks, cat_dims, jitter
+        self._y_and_ones = torch.stack([blocks.y, torch.ones_like(blocks.y)], -1)
         d = blocks.U.shape[-1]
         varying = int((blocks.U[:1, :1] != blocks.U).flatten(0, 1).any(0).sum()) or d
         lengthscale = (prior.lengthscale[0] * math.sqrt(varying), prior.lengthscale[1])
@@ -88,6 +92,15 @@ class Likelihood:
         self.centre, self.precision = np.log(medians), deviations**-2.0
         self.lower = np.log([1e-3] * d + [1e-6, 1e-12])
         self.upper = np.log([1e3] * d + [1e5, 1e6])
+
+    def pilot(self, size: int) -> "Likelihood":
+        """The likelihood of `size` values from all over the last block, with the same prior."""
+        blocks, pilot = self.data, copy.copy(self)
+        last, rows = len(blocks.y) - 1, shuffled(blocks.y.shape[1], 0, blocks.y.device)[None, :size]
+        parts = (part[last][rows] for part in (blocks.U, blocks.y, blocks.fixed, blocks.scaled))
+        pilot.data = Observations(*parts, blocks.dof, blocks.squares)
+        pilot._y_and_ones = self._y_and_ones[last][rows]
+        return pilot
 
     def at_centre(self, kernel: str, stretch: float = 1.0) -> Hyperparameters:
         """The prior's medians, with the lengthscales multiplied by `stretch`."""
@@ -101,8 +114,7 @@ class Likelihood:
         """The best of `best` and of the optima reached from `starts`, with its loss."""
         for start in starts:
             to_beat = math.inf if best is None else best[1]
-            theta = np.log([*start.lengthscale, start.variance, start.noise_factor])
-            point = self._descend(start.kernel, theta.clip(self.lower, self.upper), to_beat)
+            point = self._descend(self._at(start), to_beat)
             if point.loss < to_beat:
                 best = self._hyperparameters(point.kernel, point.theta, point.mean), point.loss
         if best is None:
@@ -112,31 +124,41 @@ class Likelihood:
             )
         return best
 
+    def minimise_from_best(self, starts: list[Hyperparameters]) -> tuple[Hyperparameters, float]:
+        """`minimise`, but from the one of `starts` whose loss is the least."""
+        point = self._descend(min(map(self._at, starts), key=lambda p: p.loss), math.inf)
+        if point.loss == math.inf:
+            return self.minimise([self.at_centre(point.kernel, stretch=0.3)])
+        return self._hyperparameters(point.kernel, point.theta, point.mean), point.loss
+
+    def _at(self, start: Hyperparameters) -> _Point:
+        theta = np.log([*start.lengthscale, start.variance, start.noise_factor])
+        return self.evaluate(start.kernel, theta.clip(self.lower, self.upper))
+
     def _hyperparameters(self, kernel: str, theta: np.ndarray, mean: float) -> Hyperparameters:
         *lengthscale, variance, factor = np.exp(theta).tolist()
         return Hyperparameters(kernel, self.cat_dims, tuple(lengthscale), variance, mean, factor)
 
-    def _descend(self, kernel: str, theta: np.ndarray, to_beat: float) -> _Point:
-        point, radius = self.evaluate(kernel, theta), 2.0
-        if point.loss == math.inf:
-            return point
-        gradient, curvature = self.derivatives(point)
-        for steps in range(_MAX_STEPS):
+    def _descend(self, point: _Point, to_beat: float) -> _Point:
+        """Stops at an optimum, or once the loss is not expected to fall below `to_beat`."""
+        tolerance = max(_TOLERANCE, _TOLERANCE_PER_VALUE * self.data.y.numel())
+        radius, derivatives = 2.0, None
+        for steps in range(_MAX_STEPS if point.loss < math.inf else 0):
+            gradient, curvature = derivatives = derivatives or self.derivatives(point)
             free = np.where(gradient > 0, point.theta > self.lower, point.theta < self.upper)
             # This damping holds each coordinate's step near `radius`, and vanishes at the optimum.
             damped = curvature + np.diag(np.abs(gradient) / radius)
-            step = np.zeros_like(theta)
+            step = np.zeros_like(point.theta)
             step[free] = -np.linalg.solve(damped[np.ix_(free, free)], gradient[free])
             step *= radius / max(radius, np.abs(step).max())
             predicted = -gradient @ step
-            if predicted < _TOLERANCE or (steps >= 3 and point.loss - 10 * predicted > to_beat):
+            if predicted < tolerance or (steps and point.loss - _REACH * predicted > to_beat):
                 break
-            trial = self.evaluate(kernel, (point.theta + step).clip(self.lower, self.upper))
+            trial = self.evaluate(point.kernel, (point.theta + step).clip(self.lower, self.upper))
             gained = point.loss - trial.loss
             radius = min(2 * radius, 2.0) if gained > predicted / 4 else np.abs(step).max() / 2
             if gained > 0:
-                point = trial
-                gradient, curvature = self.derivatives(point)
+                point, derivatives = trial, None
         return point
 
     def evaluate(self, kernel: str, theta: np.ndarray) -> _Point:
@@ -145,53 +167,57 @@ class Likelihood:
         variance, noise_factor = np.exp(theta[-2:]).tolist()
         lengthscale = data.U.new_tensor(np.exp(theta[:-2]))
         argument = kernel_argument(kernel, data.U, data.U, lengthscale, self.cat_dims)
-        correlation, decay = correlation_and_decay(kernel, argument)
-        covariance = correlation * variance
-        noise = data.fixed + noise_factor * data.scaled + self.jitter * variance
-        covariance.diagonal(dim1=-2, dim2=-1).add_(noise)
-        factor, failed = torch.linalg.cholesky_ex(covariance)
-        covariance.diagonal(dim1=-2, dim2=-1).fill_(variance * (1 + self.jitter))
+        # The covariance is factorised over its variance, which saves passes over the matrix.
+        matrix, decay = correlation_and_decay(kernel, argument)
+        noise = torch.add(data.fixed, data.scaled, alpha=noise_factor).div_(variance)
+        matrix.diagonal(dim1=-2, dim2=-1).copy_(noise + (1 + self.jitter))
+        factor, failed = torch.linalg.cholesky_ex(matrix.mT)
+        decay.diagonal(dim1=-2, dim2=-1).zero_()
 
-        right = torch.stack([data.y, torch.ones_like(data.y)], -1)
-        y, one = torch.linalg.solve_triangular(factor, right, upper=False).unbind(-1)
-        mean = (y * one).sum() / (one.square().sum() + _MEAN_PRECISION)
+        white = torch.linalg.solve_triangular(factor, self._y_and_ones, upper=False)
+        y, one = white.unbind(-1)
+        mean = (y * one).sum() / (one.square().sum() + _MEAN_PRECISION * variance)
         white = y - mean * one
-        alpha = torch.linalg.solve_triangular(factor.mT, white.unsqueeze(-1), upper=True)
-        fit = white.square().sum() / 2 + factor.diagonal(dim1=-2, dim2=-1).log().sum()
+        fit = white.square().sum() / (2 * variance) + factor.diagonal(dim1=-2, dim2=-1).log().sum()
         loss, level = torch.stack([fit.masked_fill(failed.any(), math.inf), mean]).tolist()
-        loss += (data.dof * theta[-1] + data.squares / noise_factor) / 2
+        loss += (y.numel() * theta[-2] + data.dof * theta[-1] + data.squares / noise_factor) / 2
         loss += (_MEAN_PRECISION * level**2 + self.precision @ (theta - self.centre) ** 2) / 2
         loss = loss if math.isfinite(loss) else math.inf
-        return _Point(theta, kernel, loss, level, decay, covariance, factor, alpha)
+        return _Point(theta, kernel, loss, level, decay, noise, factor, white)
 
     def derivatives(self, point: _Point) -> tuple[np.ndarray, np.ndarray]:
-        """The loss's gradient in `theta`, and a positive definite stand-in for its Hessian."""
-        data, alpha = self.data, point.alpha
+        """The loss's gradient in `theta`, and a positive definite stand-in for its Hessian.
+
+        With dK the derivative of the covariance K in one parameter and alpha = K⁻¹ y, the gradient
+        is (tr(K⁻¹ dK) - alpha' dK alpha) / 2, and the information a quadratic form in dK alpha.
+        """
+        data, decay, d = self.data, point.decay, len(point.theta) - 2
         variance, noise_factor = np.exp(point.theta[-2:]).tolist()
         lengthscale = data.U.new_tensor(np.exp(point.theta[:-2]))
+        alpha = torch.linalg.solve_triangular(point.factor.mT, point.white[..., None], upper=True)
         inverse = torch.cholesky_inverse(point.factor).mT
-        # With dK the derivative of the covariance in one parameter, the gradient is
-        # sum(excess * dK) / 2, and the information is a quadratic form in moved = dK @ alpha.
-        excess = torch.baddbmm(inverse, alpha, alpha.mT, alpha=-1)
-        decay = point.decay * (variance * DECAY_SCALE[point.kernel])
-        weighted = excess * decay
+        diagonal = inverse.diagonal(dim1=-2, dim2=-1).clone()
+        weighted = inverse.mul_(decay)
 
-        # For a lengthscale, dK[a, b] = decay[a, b] * (Z[a] - Z[b])².
+        # For a lengthscale, dK[a, b] is proportional to decay[a, b] * (Z[a] - Z[b])².
         Z = scale_ordered(data.U - data.U[:, :1], lengthscale, self.cat_dims)
         traces = 2 * (Z * (Z * weighted.sum(-1, keepdim=True) - weighted @ Z)).sum((0, 1))
-        moved = Z * (Z * (decay @ alpha) - 2 * decay @ (alpha * Z)) + decay @ (alpha * Z * Z)
+        sums = decay @ torch.cat([alpha, alpha * Z, alpha * Z * Z], -1)
+        moved = Z * (Z * sums[..., :1] - 2 * sums[..., 1 : d + 1]) + sums[..., d + 1 :]
         for column in self.cat_dims:
             apart = category_distance(data.U, data.U, lengthscale, column)
             traces[column] = (weighted * apart).sum()
             moved[..., column] = ((decay * apart) @ alpha).squeeze(-1)
 
-        noise = noise_factor * data.scaled
-        variance_trace = (excess * point.covariance).sum()
-        noise_trace = (excess.diagonal(dim1=-2, dim2=-1) * noise).sum()
-        traces = torch.cat([traces, torch.stack([variance_trace, noise_trace])])
-        moved = torch.cat([moved, point.covariance @ alpha, noise.unsqueeze(-1) * alpha], -1)
+        # For the variance dK is K less the noise, and K alpha is known.
+        rate, scaled = DECAY_SCALE[point.kernel], data.scaled * (noise_factor / variance)
+        others = [(1 - diagonal * point.noise).sum(), (diagonal * scaled).sum()]
+        signal = (data.y - point.mean)[..., None] - point.noise[..., None] * alpha
+        moved = torch.cat([rate * moved, signal, scaled[..., None] * alpha], -1)
+        traces = torch.cat([rate * traces, torch.stack(others)])
+        traces -= (alpha * moved).sum((0, 1)) / variance
         white = torch.linalg.solve_triangular(point.factor, moved, upper=False).flatten(0, 1)
-        both = torch.cat([traces.unsqueeze(0), white.T @ white]).cpu().numpy() / 2
+        both = torch.cat([traces[None], white.T @ white / variance]).cpu().numpy() / 2
 
         gradient = both[0] + self.precision * (point.theta - self.centre)
         curvature = both[1:] + np.diag(self.precision)

@@ -72,6 +72,15 @@ def test_optimum_is_as_good_as_lbfgs_finds(kernel):
     assert loss == pytest.approx(reference.fun, abs=0.05)
 
 
+@pytest.mark.parametrize("stretch", [0.01, 100])
+def test_a_pilot_rescues_a_poor_start(stretch):
+    likelihood = Likelihood(observations(200).take(torch.arange(200)[None]), PRIOR, (), 1e-9)
+    fresh = [likelihood.at_centre("rbf")]
+    starts = [likelihood.at_centre("rbf", stretch), likelihood.pilot(60).minimise(fresh)[0]]
+    loss = likelihood.minimise_from_best(starts)[1]
+    assert loss == pytest.approx(likelihood.minimise(fresh)[1], abs=0.3)
+
+
 def test_a_matrix_that_cannot_be_factorised_is_reported():
     data = observations()
     likelihood = in_two_blocks(replace(data, fixed=data.fixed - 10))
