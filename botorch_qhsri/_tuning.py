@@ -33,12 +33,9 @@ SPACING = 0.3  # of its distance to the evaluated designs, between a new design 
 LEAST_SPACING = 1e-3
 
 # Replicates
-COSTLY_DESIGNS = 3000  # where the exact GP ends: towards it, new designs give way to replicates
-SPREAD_DESIGNS = 128  # beyond the mixture, at first: more would strain the model in ten batches
-SPREAD_SHORTFALL = 5.0  # in log EI, about three deviations: a design further behind gets fewer runs
-MIXTURE_RUNS = 32  # that follow the Sharpe weights, for one run of each of those designs
-MIXTURE_DESIGNS = 64  # the rest hold little weight, and each would cost the model as much
-MERGE_TOLERANCE = 1.0  # posterior deviations by which merged designs may differ, once costly
+SNAP_DISTANCE, SNAP_RUNS = 0.01, 100  # a candidate this near a design with fewer runs becomes it
+MERGE_DISTANCE = 0.05  # members of a batch this near become one; the authors use all three values
+MERGE_RUNS = 20  # beyond this many runs the distance shrinks like the standard error
 # Each further portfolio of a mixture: the runs that it assumes of the one before, and whether it
 # explores. One portfolio alone would put a batch of any size on a handful of designs.
 MIXTURE_FOR_ONE = ((25, False), (100, False))

@@ -1,6 +1,5 @@
 """A model and a request, checked, and in the terms of the later steps."""
 
-import copy
 from typing import Any
 
 import torch
@@ -77,12 +76,6 @@ class Problem:
         )
         self.p = self.posterior.weights.shape[1] - self.limits.shape[1]
         self.ref_point = read_ref_point(request.ref_point, self.p, self.space.lower)
-
-    def without_pending(self) -> "Problem":
-        """The same problem as it stood before the pending runs began."""
-        problem = copy.copy(self)
-        problem.observed = self.observed.without_pending()
-        return problem
 
     def describe_shortage(self, q: int, available: int) -> str:
         found = "exist" if self.pool is not None else "were found"
