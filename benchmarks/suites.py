@@ -94,7 +94,7 @@ SUITES: dict[str, Suite] = {
     "noisy": {
         **grid(["noisy-branin"], {**_NOISY, "thompson": 10}, 25, 20),
         **grid(["noisy-hartmann6"], {**_NOISY, "thompson": 10}, 100, 15),
-        **grid(["noisy-branin"], {"qhsri": 10, "qlognei": 5}, 10, 8),
+        **grid(["noisy-branin"], {"qhsri": 10, "qlognei": 5}, 10, 5),
     },
     "replication": {
         **grid(

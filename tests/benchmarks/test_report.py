@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from benchmarks import ax_tables, figures, report, results, summary, tables
+from benchmarks import ax_tables, figures, paper_tables, report, results, summary, tables
 from benchmarks.loop import Case, Setup
 from benchmarks.suites import SUITES
 
@@ -70,6 +70,16 @@ def test_bbob_counts_functions_once_on_shared_instances_with_a_floor(tmp_path):
     assert "| CMA-ES | 0.20 (" in made["headline"]
     figure = figures.bbob_figure(list(summary.load(tmp_path / "bbob").values()), "cpu")
     assert figure.axes[0].lines[0].get_ydata()[-1] == pytest.approx(8e-8**0.5)
+
+
+def test_the_papers_claims_are_judged_only_where_its_rule_ran_on_enough_seeds(tmp_path):
+    for problem, gaps in [("hartmann6", [1] * 5), ("levy8", [4] * 5), ("ackley5", [9] * 4)]:
+        store(tmp_path / "single", "qhsri-paper", gaps, problem=problem)
+        store(tmp_path / "single", "qlogei", [2] * 5, problem=problem)
+    store(tmp_path / "paper", "pf", [1], seconds=12.5, problem="branin12", q=25, batches=20)
+    made = paper_tables.make_tables(tmp_path)
+    assert "qEI | ahead on 1; behind on levy8 | not measured |" in made["paper-claims"]
+    assert "|  | PF | 423 | 13 |" in made["paper-times"]
 
 
 def test_version_1_results_open_and_take_more_runs(tmp_path):
