@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from statistics import fmean, geometric_mean
 
 from benchmarks import paired
-from benchmarks.summary import Group, Series, subject
+from benchmarks.summary import Group, Series, on_shared_seeds, subject
 from benchmarks.tables import CLOCKS, interval, markdown, number
 
 
@@ -64,16 +64,12 @@ def _standing(each: dict[str, float]) -> dict:
 def function_table(groups: Iterable[Group]) -> str:
     """Each method's geometric mean gap, on the instances that all ran on that function."""
     rows = []
-    for group in groups:
-        gaps = {series.label: series.final_gaps() for series in group if series.done}
-        shared = set.intersection(*map(set, gaps.values())) if gaps else set()
-        if shared:
-            means = {name: geometric_mean(g[seed] for seed in shared) for name, g in gaps.items()}
-            rows.append(
-                {
-                    "function": group[0].case.problem.partition("-")[2],
-                    "instances": ", ".join(str(seed + 1) for seed in sorted(shared)),
-                    **{name: f"{mean:.2g}" for name, mean in means.items()},
-                }
-            )
+    for group in filter(None, map(on_shared_seeds, groups)):
+        rows.append(
+            {
+                "function": group[0].case.problem.partition("-")[2],
+                "instances": ", ".join(str(run["seed"] + 1) for run in group[0].runs),
+                **{s.label: f"{geometric_mean(s.final_gaps().values()):.2g}" for s in group},
+            }
+        )
     return markdown(rows) if rows else ""

@@ -1,4 +1,4 @@
-"""Figures of stored results: medians over seeds, with bands from 5% to 95%."""
+"""Figures of stored results: medians over shared seeds, with bands from 5% to 95%."""
 
 from pathlib import Path
 
@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from benchmarks.bbob_summary import by_method
-from benchmarks.summary import Series, band
+from benchmarks.summary import Series, band, on_shared_seeds
 
 _STYLES = {
     "qhsri": ("#0072B2", "o"),
@@ -38,8 +38,7 @@ _COLUMNS = 4
 
 def suite_figure(groups: list[list[Series]], clock: str, brief: bool = False) -> Figure:
     """A column for each problem: its gap over evaluations and over time, and more under noise."""
-    groups = [[series for series in group if series.done] for group in groups]
-    groups = [group for group in groups if group]
+    groups = list(filter(None, map(on_shared_seeds, groups)))
     panels = ["evaluations", "time"]
     if not brief and any(group[0].noisy for group in groups):
         panels += ["evaluated"] * any(g[0].noisy and g[0].has_optimum for g in groups) + ["unique"]
@@ -51,7 +50,8 @@ def suite_figure(groups: list[list[Series]], clock: str, brief: bool = False) ->
     for index, group in enumerate(groups):
         block, column = divmod(index, columns)
         stack = axes[block * len(panels) : (block + 1) * len(panels), column]
-        stack[0].set_title(group[0].setting, fontweight="bold", fontsize=11, parse_math=False)
+        title = f"{group[0].setting}\nseeds: {len(group[0].runs)}"
+        stack[0].set_title(title, fontsize=10, parse_math=False)
         for ax, panel in zip(stack, panels, strict=True):
             if group[0].noisy or panel in ("evaluations", "time"):
                 _draw_panel(ax, group, panel, clock)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from benchmarks import bbob_summary, figures, tables, verdicts
 from benchmarks.suites import SUITES
-from benchmarks.summary import load, load_sweeps, subject
+from benchmarks.summary import load, load_sweeps, on_shared_seeds, subject
 
 _BBOB = ("bbob", "bbob40")
 _HEADLINE_FIGURE = (
@@ -63,13 +63,13 @@ def draw_figures(root: Path, out: Path, clock: str) -> list[Path]:
     drawn, suites = {}, {}
     for folder in _suite_folders(root):
         groups = suites[folder.name] = load(folder)
-        if any(series.done for group in groups.values() for series in group):
+        if any(map(on_shared_seeds, groups.values())):
             draw = figures.bbob_figure if folder.name in _BBOB else figures.suite_figure
             drawn[folder.name] = draw(list(groups.values()), clock)
         if sweeps := load_sweeps(folder):
             drawn[f"{folder.name}-sweeps"] = figures.sweep_figure(sweeps, clock)
     chosen = [suites.get(suite, {}).get(setting) for suite, setting in _HEADLINE_FIGURE]
-    if all(chosen):
+    if all(group and on_shared_seeds(group) for group in chosen):
         shown = [[s for s in group if s.is_peer or s is subject(group)] for group in chosen]
         drawn["headline"] = figures.suite_figure(shown, clock, brief=True)
     for name, figure in drawn.items():

@@ -1,6 +1,6 @@
 """Stored runs, grouped and reduced to the curves that tables and figures show."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -145,6 +145,15 @@ def load_sweeps(folder: Path) -> list[dict]:
         for content in results.read_folder(folder)
         for row in content.get("sweeps", [])
     ]
+
+
+def on_shared_seeds(group: Group) -> Group:
+    """The methods that finished a run, each cut to the seeds that all of them finished."""
+    group = [series for series in group if series.done]
+    seeds = [{run["seed"] for run in series.done} for series in group]
+    shared = set.intersection(*seeds) if seeds else set()
+    cut = [replace(s, runs=[run for run in s.done if run["seed"] in shared]) for s in group]
+    return cut if shared else []
 
 
 def find(group: Group, *methods: str) -> Series | None:

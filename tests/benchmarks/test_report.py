@@ -32,9 +32,9 @@ def test_tables_and_figures_show_medians_with_5_and_95_percent(tmp_path):
     assert "| qHSRI | 11 | 50 (5.0 to 95) | 1 of 11 |  |  | 0.75 |" in made["single"]
     figure = figures.suite_figure(list(summary.load(tmp_path / "single").values()), "cpu")
     by_evaluations, by_time = figure.axes
-    assert by_evaluations.lines[0].get_xydata().tolist() == [[30, 103], [35, 50]]
+    assert by_evaluations.lines[0].get_xydata().tolist() == [[30, 103], [35, 10]]  # 3 shared seeds
     assert by_time.lines[1].get_xydata().tolist() == [[30.5, 25]]
-    assert set(by_evaluations.collections[0].get_paths()[0].vertices[:, 1].round()) == {5, 95, 103}
+    assert set(by_evaluations.collections[0].get_paths()[0].vertices[:, 1].round()) == {1, 19, 103}
 
 
 def test_seeds_that_a_peer_did_not_run_cannot_flatter_us(tmp_path):
