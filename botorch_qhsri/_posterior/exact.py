@@ -1,7 +1,9 @@
 """The fast path: a plain exact GP's posterior from one cached Cholesky factor."""
 
 import copy
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -9,19 +11,26 @@ from botorch.models import MixedSingleTaskGP, SingleTaskGP, SingleTaskMultiFidel
 from botorch.models.transforms.outcome import Standardize
 from gpytorch.kernels import Kernel, ScaleKernel
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
-from linear_operator.utils.cholesky import psd_safe_cholesky
+from linear_operator.utils.errors import NotPSDError
+from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
+from botorch_qhsri._core.chunks import rows_per_chunk
+from botorch_qhsri._posterior.factor import Factor
 from botorch_qhsri._posterior.predictor import Predictor, Vjp, in_chunks, stable_cholesky
-from botorch_qhsri._posterior.priors import StationaryPrior, read_prior
+from botorch_qhsri._posterior.priors import Prior, StationaryPrior, read_prior
 
 _PLAIN_MODELS = (SingleTaskGP, MixedSingleTaskGP, SingleTaskMultiFidelityGP)
 _BOUND_DESIGNS = 64  # the variance given this many of the designs bounds the variance given all
 _PRECISION = 1e-13  # of the prior variance: smaller variances are rounding errors
+_ONE_PANEL = 320  # up to this many designs, one product with a dense inverse beats several
+_CPU_PANEL, _GPU_PANEL = 128, 1024  # narrow panels waste less work, wide ones fewer operations
+_SOLVED_AT_ONCE = 256  # rows: with fewer, reading the panels costs more than multiplying by them
+_LEAST_FOR_SINGLE = 600  # designs: with fewer, checking float32 costs what it saves
 
 
 def is_plain(model: Any, example: Tensor) -> bool:
-    """Whether `model` (in eval mode) is known to compute what `ExactOutput` does."""
+    """Whether `model` (in eval mode) is known to compute what `ExactOutputs` does."""
     if type(model) not in _PLAIN_MODELS or {"posterior", "forward"} & vars(model).keys():
         return False
     outcome_transform = getattr(model, "outcome_transform", None)
@@ -40,47 +49,92 @@ def is_plain(model: Any, example: Tensor) -> bool:
     )
 
 
-class ExactOutput(Predictor):
-    """One output of a plain exact GP. It keeps no reference to the model."""
+@dataclass(frozen=True)
+class Training:
+    """What `m` exact GPs with `n` designs each were given. Outcomes are `offset + unit * y`."""
 
-    num_outputs = 1
-    is_exact = True
+    prior: Prior
+    Z: Tensor  # m x n x ..., the designs' features
+    y: Tensor  # m x n x 1
+    noise: Tensor  # m x n x 1, the variance of y
+    offset: Tensor  # m x 1 x 1
+    unit: Tensor  # m x 1 x 1
 
-    def __init__(
-        self, model: Any, output: int, noise: Callable[[Tensor], Tensor] | None = None
-    ) -> None:
+    @classmethod
+    def of(cls, model: Any, output: int) -> "Training":
+        """One output of a model that `is_plain`. It keeps no reference to the model."""
         count = model.num_outputs
         inputs = model.train_inputs[0].detach().double()
-        inputs = inputs if count == 1 else inputs[output]
-        targets = model.train_targets.detach().double().reshape(count, -1)[output]
-        self._prior = read_prior(model, output, inputs)
-        self.needs_autograd = not (
-            isinstance(self._prior, StationaryPrior) and self._prior.is_affine
+        prior, Z = read_prior(model, output, inputs if count == 1 else inputs[output])
+        y, noise = (
+            values.detach().double().expand(count, Z.shape[1])[None, output, :, None].clone()
+            for values in (model.train_targets, model.likelihood.noise)
         )
-        self._Z = self._prior.from_transformed(inputs)
-        levels = model.likelihood.noise.detach().double()
-        self._noise = levels.expand(count, len(targets))[output].clone()
-        self._noise_function = noise
-        self._offset, self._unit = targets.new_zeros(1), targets.new_ones(1)
+        offset, unit = y.new_zeros(1, 1, 1), y.new_ones(1, 1, 1)
         if (standardize := getattr(model, "outcome_transform", None)) is not None:
-            self._offset = standardize.means.double().reshape(-1)[output, None].clone()
-            self._unit = standardize.stdvs.double().reshape(-1)[output, None].clone()
-        self._unit_squared = self._unit**2
+            offset = standardize.means.double().reshape(-1, 1, 1, 1)[output].clone()
+            unit = standardize.stdvs.double().reshape(-1, 1, 1, 1)[output].clone()
+        return cls(prior, Z, y, noise, offset, unit)
 
-        (K,) = in_chunks(lambda Z: (self._prior.kernel(Z, self._Z),), self._Z, self._rows())
-        amplitude = K.diagonal().mean().clamp_min(1e-300)
-        self.prior_variance = amplitude * self._unit_squared
-        self._floor = _PRECISION * amplitude
-        K.diagonal().add_(self._noise)
-        factor = psd_safe_cholesky(K)
-        residuals = (targets - self._prior.mean(self._Z))[:, None]
-        self._alpha = torch.cholesky_solve(residuals, factor) * self._unit
-        # kernel(x, Z) @ whitener has the explained variance as its squared norm.
-        self._whitener = _inverse_transposed(factor)
-        self._latest, self.size = 0, len(targets)
+    @classmethod
+    def stack(cls, parts: Sequence["Training"]) -> "Training":
+        """Outputs that are all `alike`, to be computed together."""
+        if len(parts) == 1:
+            return parts[0]
+        tensors = zip(*((p.Z, p.y, p.noise, p.offset, p.unit) for p in parts), strict=True)
+        return cls(StationaryPrior.stack([p.prior for p in parts]), *map(torch.cat, tensors))
+
+    def is_like(self, other: "Training") -> bool:
+        priors: Any = self.prior, other.prior
+        return (
+            all(prior.has_gradient for prior in priors)
+            and priors[0].name == priors[1].name
+            and self.Z.shape == other.Z.shape
+        )
+
+
+class ExactOutputs(Predictor):
+    """Independent outputs of plain exact GPs. Inside, covariances are over the prior variance."""
+
+    is_exact = True
+
+    def __init__(self, data: Training, noise: Callable[[Tensor], Tensor] | None = None) -> None:
+        """`noise` gives the variance of one run; by default it is that of the closest design."""
+        self._prior = prior = data.prior
+        self.num_outputs, self.size = data.y.shape[:2]
+        self.needs_autograd = not prior.has_gradient
+        self._keys, self._noise_function = prior.keys(data.Z), noise
+        self._noise = data.noise / prior.amplitude
+        self._offset, self._unit = data.offset, data.unit
+        self._scale = prior.amplitude * data.unit.square()
+        self.prior_variance = self._scale.flatten()
+        width = (
+            self.size if self.size <= _ONE_PANEL else _CPU_PANEL if data.Z.is_cpu else _GPU_PANEL
+        )
+        L = self._cholesky(data.Z, width)
+        residuals = (data.y - prior.mean(data.Z)) * data.unit
+        white = torch.linalg.solve_triangular(L, residuals, upper=False)
+        self._alpha = torch.linalg.solve_triangular(L.mT, white, upper=True)
+        self._factor = Factor.of(L, width)
+        self._level = None if self.needs_autograd else self._prior_mean(data.Z)
+        self._latest, self._tolerance = 0, 0.0
+        self._cache: dict[str, Any] = {}
+
+    def with_tolerance(self, tolerance: float) -> "ExactOutputs":
+        if self.needs_autograd or self.size < _LEAST_FOR_SINGLE:
+            return self
+        result = copy.copy(self)
+        result._tolerance, result._cache = tolerance, {}
+        return result
 
     def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        return self._moments(X, len(self._Z))
+        def compute(part: Tensor) -> tuple[Tensor, Tensor]:
+            Z = self._prior.features(part)
+            K = self._kernel(Z)
+            return self._mean(Z, K), self._variance(self._whiten(Z, K)[1])
+
+        mean, variance = in_chunks(compute, X, self._rows(_SOLVED_AT_ONCE))
+        return mean, variance
 
     def moments_and_gradient(self, X: Tensor) -> tuple[Tensor, Tensor, Vjp]:
         prior = self._prior
@@ -88,94 +142,148 @@ class ExactOutput(Predictor):
             return super().moments_and_gradient(X)
         assert isinstance(prior, StationaryPrior)
         Z = prior.features(X)
-        K, through_kernel = prior.kernel_and_gradient(Z, self._Z)
-        V = K @ self._whitener
+        K, through_kernel = prior.kernel_and_vjp(Z, self._keys)
+        V, share = self._whiten(Z, K)
+        factor = self._factor if V.dtype == K.dtype else self._factor.single
 
         def vjp(by_mean: Tensor, by_variance: Tensor) -> Tensor:
-            by_kernel = (V * (-2 * self._unit_squared * by_variance)) @ self._whitener.T
-            by_kernel[:, : self.size].addmm_(by_mean, self._alpha.T)
-            return through_kernel(by_kernel)
+            by_kernel = factor.weights(V if len(factor.panels) == 1 else V.clone())
+            by_kernel = by_kernel * (by_variance.T[..., None] * self._scale)
+            by_kernel.baddbmm_(by_mean.T[..., None], self._alpha.mT, beta=-2)
+            gradient = through_kernel(by_kernel)
+            return gradient[0] if len(gradient) == 1 else gradient.sum(0)
 
-        return self._mean(Z, K), self._unexplained(Z, V), vjp
+        return self._mean(Z, K), self._variance(share), vjp
 
-    def mean_and_bound(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        return self._moments(X, _BOUND_DESIGNS)
-
-    def variance_bound(self, X: Tensor, designs: int) -> Tensor:
-        known, whitener = self._Z[:designs], self._whitener[:designs, :designs].contiguous()
-
+    def screening_mean(self, X: Tensor) -> Tensor:
         def compute(part: Tensor) -> tuple[Tensor]:
             Z = self._prior.features(part)
-            return (self._unexplained(Z, self._prior.kernel(Z, known) @ whitener),)
+            return (self._mean(Z, self._prior.kernel(Z, self._keys)),)
 
         return in_chunks(compute, X, self._rows())[0]
 
+    def mean_and_bound(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        factor = self._factor.leading(_BOUND_DESIGNS)
+
+        def compute(part: Tensor) -> tuple[Tensor, Tensor]:
+            Z = self._prior.features(part)
+            K = self._prior.kernel(Z, self._keys)
+            V = factor.whiten(K[..., : factor.size])
+            return self._mean(Z, K), self._variance(self._unexplained(Z, V))
+
+        mean, variance = in_chunks(compute, X, self._rows())
+        return mean, variance
+
+    def variance_bound(self, X: Tensor, designs: int) -> Tensor:
+        factor, keys = self._factor.leading(designs), self._keys[:, :designs]
+
+        def compute(part: Tensor) -> tuple[Tensor]:
+            Z = self._prior.features(part)
+            V = factor.whiten(self._prior.kernel(Z, keys))
+            return (self._variance(self._unexplained(Z, V)),)
+
+        return in_chunks(compute, X, rows_per_chunk(X, keys.shape[:2].numel(), 128))[0]
+
     def covariance(self, X: Tensor) -> Tensor:
-        return self._unit_squared * self._joint(self._prior.features(X))[1][None]
+        return self._scale * self._joint(self._prior.features(X))[1]
 
     def noise(self, X: Tensor) -> Tensor:
         if self._noise_function is not None:
             return self._noise_function(X)
 
         def of_closest_design(part: Tensor) -> tuple[Tensor]:
-            K = self._prior.kernel(self._prior.features(part), self._Z[: len(self._noise)])
-            return (self._noise[K.argmax(-1), None] * self._unit_squared,)
+            K = self._prior.kernel(self._prior.features(part), self._keys[:, : self.size])
+            return (self._variance(self._noise.gather(1, K.argmax(-1, keepdim=True))),)
 
         return in_chunks(of_closest_design, X, self._rows())[0]
 
-    def condition(self, X: Tensor, runs: Tensor | None = None) -> "ExactOutput":
+    def condition(self, X: Tensor, runs: Tensor | None = None) -> "ExactOutputs":
+        return self.given(X, None if runs is None else self.noise(X) / runs[:, None])
+
+    def given(self, X: Tensor, noise: Tensor | None) -> "ExactOutputs":
+        """`condition`, on observations with the variances `noise` (`n x m`), if any."""
         Z = self._prior.features(X)
         V, covariance = self._joint(Z)
-        noise = 0.0 if runs is None else self.noise(X)[:, 0] / self._unit_squared / runs
-        corner = _inverse_transposed(stable_cholesky(covariance, 1e3 * self._floor + noise))
-        n = len(self._Z)
-        whitener = self._whitener.new_zeros(n + len(Z), n + len(Z))
-        whitener[:n, :n], whitener[n:, n:] = self._whitener, corner
-        whitener[:n, n:] = self._whitener @ (V.T @ -corner)
+        floor = 1e3 * _PRECISION + (0.0 if noise is None else noise.T / self._scale[..., 0])
         result = copy.copy(self)
-        result._Z, result._whitener, result._latest = torch.cat([self._Z, Z]), whitener, len(Z)
+        result._factor = self._factor.extended(V, stable_cholesky(covariance, floor), _ONE_PANEL)
+        result._keys = torch.cat([self._keys, self._prior.keys(Z)], -2)
+        result._alpha = torch.nn.functional.pad(self._alpha, (0, 0, 0, len(X)))
+        result._latest, result._cache = len(X), {}
         return result
 
     def variance_drop(self, X: Tensor) -> Tensor:
-        columns = self._whitener[:, len(self._Z) - self._latest :].contiguous()
+        columns = self._factor.last_columns(self._latest)
 
         def drop(part: Tensor) -> tuple[Tensor]:
-            V = self._prior.kernel(self._prior.features(part), self._Z) @ columns
-            return ((V * V).sum(-1, keepdim=True) * self._unit_squared,)
+            V = self._prior.kernel(self._prior.features(part), self._keys) @ columns
+            return (self._variance((V * V).sum(-1, keepdim=True)),)
 
         return in_chunks(drop, X, self._rows())[0]
 
-    def _moments(self, X: Tensor, designs: int) -> tuple[Tensor, Tensor]:
-        whitener = self._whitener[:designs, :designs]
+    def _cholesky(self, Z: Tensor, width: int) -> Tensor:
+        """A block of columns at a time, so that the upper triangle is never computed or set."""
+        L = Z.new_empty(self.num_outputs, self.size, self.size)
+        for jitter in (0.0, 1e-12, 1e-10, 1e-8, 1e-6, 1e-4):
+            failures = []
+            for start in range(0, self.size, width):
+                block = slice(start, stop := min(start + width, self.size))
+                K = self._prior.kernel(Z[:, start:], self._keys[:, block])
+                K.diagonal(dim1=-2, dim2=-1).add_(self._noise[:, block, 0] + jitter)
+                if start:
+                    K.baddbmm_(L[:, start:, :start], L[:, block, :start].mT, alpha=-1)
+                corner, failed = torch.linalg.cholesky_ex(K[:, : stop - start])
+                L[:, block, block] = corner
+                if stop < self.size:
+                    below = torch.linalg.solve_triangular(corner, K[:, width:].mT, upper=False)
+                    L[:, stop:, block] = below.mT
+                failures.append(failed)
+            if not torch.cat(failures).any():
+                if jitter:
+                    message = f"A covariance was not positive definite: added a jitter of {jitter}."
+                    warnings.warn(message, NumericalWarning, stacklevel=2)
+                return L
+        raise NotPSDError("model has a covariance matrix that is not positive definite.")
 
-        def compute(part: Tensor) -> tuple[Tensor, Tensor]:
-            Z = self._prior.features(part)
-            K = self._prior.kernel(Z, self._Z)
-            return self._mean(Z, K), self._unexplained(Z, K[:, :designs] @ whitener)
+    def _kernel(self, Z: Tensor) -> Tensor:
+        """The kernel at all designs, computed in pieces that stay in the cache."""
+        if Z.shape[1] <= (rows := self._rows()):
+            return self._prior.kernel(Z, self._keys)
+        return torch.cat([self._prior.kernel(part, self._keys) for part in Z.split(rows, 1)], 1)
 
-        mean, variance = in_chunks(compute, X, self._rows())
-        return mean, variance
+    def _whiten(self, Z: Tensor, K: Tensor) -> tuple[Tensor, Tensor]:
+        """Whitened covariances, and the unexplained share of the variance, within the tolerance."""
+        if self._tolerance and not self._cache.get("needs double"):
+            V = self._factor.single.whiten(K)
+            explained, error = self._factor.single.explained_with_error(V)
+            share = 1 - explained.double()
+            rows = (~(error <= self._tolerance * share)).any(0)[:, 0].nonzero()[:, 0]
+            if len(rows):
+                precise = self._factor.whiten(K[:, rows])
+                V[:, rows], share[:, rows] = precise.float(), self._unexplained(Z, precise)
+                self._cache["needs double"] = 2 * len(rows) > K.shape[1]
+            return V, share
+        V = self._factor.whiten(K)
+        return V, self._unexplained(Z, V)
+
+    def _prior_mean(self, Z: Tensor) -> Tensor:
+        return torch.addcmul(self._offset, self._prior.mean(Z), self._unit)
 
     def _mean(self, Z: Tensor, K: Tensor) -> Tensor:
-        level = torch.addcmul(self._offset, self._prior.mean(Z), self._unit)
-        return torch.addmm(level[:, None], K[:, : self.size], self._alpha)
+        level = self._prior_mean(Z) if self._level is None else self._level
+        return torch.baddbmm(level, K, self._alpha)[..., 0].T
 
     def _unexplained(self, Z: Tensor, V: Tensor) -> Tensor:
-        variance = (self._prior.variance(Z) - (V * V).sum(-1)).clamp_min(self._floor)
-        return (variance * self._unit_squared)[:, None]
+        return (self._prior.variance(Z) - (V * V).sum(-1, keepdim=True)).clamp_min(_PRECISION)
+
+    def _variance(self, share: Tensor) -> Tensor:
+        return (share * self._scale)[..., 0].T
 
     def _joint(self, Z: Tensor) -> tuple[Tensor, Tensor]:
-        V = self._prior.kernel(Z, self._Z) @ self._whitener
-        covariance = torch.addmm(self._prior.kernel(Z, Z), V, V.T, alpha=-1)
-        covariance.diagonal().clamp_(min=self._floor)
+        V = self._factor.whiten(self._kernel(Z))
+        covariance = self._prior.kernel(Z, self._prior.keys(Z)).baddbmm(V, V.mT, alpha=-1)
+        covariance.diagonal(dim1=-2, dim2=-1).clamp_(min=_PRECISION)
         return V, covariance
 
-    def _rows(self) -> int:
-        """Rows per chunk: a kernel block that fits a CPU's cache, or that fills a GPU."""
-        entries = 2**16 if self._Z.device.type == "cpu" else 2**25
-        return max(entries // len(self._Z), 128)
-
-
-def _inverse_transposed(factor: Tensor) -> Tensor:
-    identity = torch.eye(len(factor), dtype=factor.dtype, device=factor.device)
-    return torch.linalg.solve_triangular(factor.T, identity, upper=True)
+    def _rows(self, least: int = 32) -> int:
+        return rows_per_chunk(self._keys, self._keys.shape[:2].numel(), least)

@@ -16,12 +16,14 @@ from gpytorch.models import GP
 from gpytorch.settings import min_variance
 from torch import Tensor
 
+from botorch_qhsri._core.chunks import rows_per_chunk
 from botorch_qhsri._models import LocalGP
 from botorch_qhsri._models._base import SummaryGP
 from botorch_qhsri._posterior.predictor import Predictor, in_chunks, stable_cholesky
 from botorch_qhsri._space.rows import distances
 
-_JOINT = 512  # designs times outputs in one call of `posterior`
+_LEAST_JOINT = 512  # designs times outputs in one call of `posterior`, whose overhead is large
+_TEMPORARIES = 2  # by which such a call is taken to need more memory than our own kernels
 _NODES = 48  # Gauss-Hermite nodes, for outcome transforms whose moments have no closed form
 
 
@@ -95,7 +97,10 @@ class GeneralOutputs(Predictor):
         return variance * V[..., len(self._seen) - self._latest :].square().sum(-1)
 
     def _rows(self) -> int:
-        return max(_JOINT // self.num_outputs, 32)
+        """A call's memory grows with the square of its rows, and with the training designs."""
+        entries = rows_per_chunk(self._scale, _TEMPORARIES)
+        joint = min(math.isqrt(entries), entries // max(len(self._landmarks), 1))
+        return max(max(joint, _LEAST_JOINT) // self.num_outputs, 32)
 
     def _plain_moments(self, X: Tensor) -> tuple[Tensor, ...]:
         if len(X) == 0:

@@ -20,11 +20,13 @@ class MarginalPosterior:
         parts: predictors with `m` outputs in all.
         weights: `m x k`. Outputs that share a column are independent.
         offset: `k`.
+        is_identity: whether the outcomes are just the outputs of a single part.
     """
 
     parts: tuple[Predictor, ...]
     weights: Tensor
     offset: Tensor
+    is_identity: bool = False
 
     @property
     def is_exact(self) -> bool:
@@ -48,6 +50,8 @@ class MarginalPosterior:
 
     def moments_and_gradient(self, X: Tensor) -> tuple[Tensor, Tensor, Vjp]:
         results = [part.moments_and_gradient(X) for part in self.parts]
+        if self.is_identity:
+            return results[0]
         sizes = [part.num_outputs for part in self.parts]
 
         def vjp(by_mean: Tensor, by_variance: Tensor) -> Tensor:
@@ -58,6 +62,12 @@ class MarginalPosterior:
 
         return *self._combine([result[:2] for result in results]), vjp
 
+    def with_tolerance(self, tolerance: float) -> "MarginalPosterior":
+        return replace(self, parts=tuple(part.with_tolerance(tolerance) for part in self.parts))
+
+    def screening_mean(self, X: Tensor) -> Tensor:
+        return self._mean([part.screening_mean(X) for part in self.parts])
+
     def mean_and_bound(self, X: Tensor) -> tuple[Tensor, Tensor]:
         return self._combine([part.mean_and_bound(X) for part in self.parts])
 
@@ -65,8 +75,8 @@ class MarginalPosterior:
         return self._spread(part.variance_bound(X, designs) for part in self.parts)
 
     def covariance(self, X: Tensor) -> Tensor:
-        blocks = torch.cat([part.covariance(X) for part in self.parts])
-        return torch.tensordot(self._squares, blocks, dims=([0], [0]))
+        blocks = _join([part.covariance(X) for part in self.parts], 0)
+        return blocks if self.is_identity else torch.tensordot(self._squares, blocks, ([0], [0]))
 
     def noise(self, X: Tensor) -> Tensor:
         return self._spread(part.noise(X) for part in self.parts)
@@ -83,8 +93,17 @@ class MarginalPosterior:
 
     def _combine(self, moments: list[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
         means, variances = zip(*moments, strict=True)
-        mean = torch.addmm(self.offset, torch.cat(means, -1), self.weights)
-        return mean, self._spread(variances)
+        return self._mean(means), self._spread(variances)
+
+    def _mean(self, means: Iterable[Tensor]) -> Tensor:
+        mean = _join(means, -1)
+        return mean if self.is_identity else torch.addmm(self.offset, mean, self.weights)
 
     def _spread(self, variances: Iterable[Tensor]) -> Tensor:
-        return (torch.cat(list(variances), -1) @ self._squares).clamp_min(1e-200)
+        variance = _join(variances, -1)
+        return variance if self.is_identity else (variance @ self._squares).clamp_min(1e-200)
+
+
+def _join(tensors: Iterable[Tensor], dim: int) -> Tensor:
+    first, *rest = tensors
+    return torch.cat([first, *rest], dim) if rest else first

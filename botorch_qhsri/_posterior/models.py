@@ -118,7 +118,7 @@ def _raw_inputs(model: Any) -> Tensor | None:
             return None
         return inputs[0] if transform is None else _untrained(transform).untransform(inputs[0])
     if getattr(model, "_has_transformed_inputs", False):
-        return model._original_train_inputs
+        return model._original_train_inputs.to(model.train_inputs[0].device)  # `to` leaves them
     inputs = getattr(model, "train_inputs", None)
     return inputs[0] if inputs and isinstance(inputs[0], Tensor) else None
 

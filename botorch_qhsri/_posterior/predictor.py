@@ -49,6 +49,14 @@ class Predictor(ABC):
 
         return mean.detach(), variance.detach(), vjp
 
+    def with_tolerance(self, tolerance: float) -> "Predictor":
+        """A copy whose variances may err by this share of themselves, if that makes it faster."""
+        return self
+
+    def screening_mean(self, X: Tensor) -> Tensor:
+        """The mean, or at training designs a cheap estimate of it, to pick the best of many by."""
+        return self.moments(X)[0]
+
     def mean_and_bound(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """The mean, and an upper bound on the variance that may be cheaper than the variance."""
         return self.moments(X)

@@ -1,7 +1,9 @@
-"""Float64 snapshots of one output's prior mean and kernel, input transform included."""
+"""Float64 snapshots of the prior means and kernels of `m` outputs, input transform included."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -11,6 +13,7 @@ from gpytorch.means import ConstantMean, ZeroMean
 from torch import Tensor
 
 from botorch_qhsri._core.kernels import (
+    ARGUMENT_SCALE,
     DECAY_SCALE,
     correlation,
     correlation_and_decay,
@@ -19,105 +22,134 @@ from botorch_qhsri._core.kernels import (
 )
 
 
-class Prior:
-    """Any kernel and mean, evaluated through copies of the model's own modules."""
+class ModulePrior:
+    """One output with any kernel and mean, evaluated through copies of the model's own modules.
 
-    def __init__(self, model: Any, output: int) -> None:
+    Attributes:
+        amplitude: `m x 1 x 1`, the typical prior variance. `kernel` and `variance` are over it.
+    """
+
+    has_gradient = False
+
+    def __init__(self, model: Any, output: int, inputs: Tensor) -> None:
         self._transform = _snapshot(getattr(model, "input_transform", None))
         self._kernel, self._mean = _snapshot(model.covar_module), _snapshot(model.mean_module)
         self._output, self._count = output, model.num_outputs
+        self.amplitude = inputs.new_ones(1, 1, 1)
+        self.amplitude = self.variance(inputs[None]).mean(-2, keepdim=True).clamp_min(1e-300)
 
     def features(self, X: Tensor) -> Tensor:
-        """What the other methods take, from raw designs."""
-        return self.from_transformed(X if self._transform is None else self._transform(X))
+        """What the other methods take (`m x n x ...`), from raw designs (`n x d`)."""
+        return (X if self._transform is None else self._transform(X))[None]
 
-    def from_transformed(self, X: Tensor) -> Tensor:
-        return X
+    def keys(self, Z: Tensor) -> Tensor:
+        """What `kernel` takes as its second argument, a row for each design."""
+        return Z
 
     def mean(self, Z: Tensor) -> Tensor:
-        return self._pick(self._mean(self._batched(Z)))
+        return self._mean(Z.expand(self._count, -1, -1))[self._output][None, :, None]
 
     def variance(self, Z: Tensor) -> Tensor:
-        return self._pick(self._kernel(self._batched(Z), diag=True))
+        # One design to a batch: with `diag=True`, some kernels still build the whole matrix.
+        alone = Z[0, :, None, None].expand(-1, self._count, -1, -1)
+        return self._kernel(alone).to_dense()[None, :, self._output, 0] / self.amplitude
 
-    def kernel(self, A: Tensor, B: Tensor) -> Tensor:
-        return self._pick(self._kernel(self._batched(A), self._batched(B)).to_dense())
-
-    def _batched(self, Z: Tensor) -> Tensor:
-        return Z if self._count == 1 else Z.expand(self._count, *Z.shape)
-
-    def _pick(self, values: Tensor) -> Tensor:
-        return values if self._count == 1 else values[self._output]
+    def kernel(self, Z: Tensor, keys: Tensor) -> Tensor:
+        A, B = (
+            part[0] if self._count == 1 else part.expand(self._count, -1, -1) for part in (Z, keys)
+        )
+        K = self._kernel(A, B).to_dense()
+        return (K if self._count == 1 else K[self._output]) / self.amplitude
 
 
-class StationaryPrior(Prior):
-    """An RBF or Matérn 5/2 kernel and a constant mean, in a handful of tensor operations."""
+@dataclass(frozen=True)
+class StationaryPrior:
+    """RBF or Matérn 5/2 kernels and constant means, in a handful of tensor operations.
 
-    def __init__(self, model: Any, output: int, inputs: Tensor) -> None:
-        def pick(values: Tensor) -> Tensor:
-            rows = values.detach().double().reshape(-1, values.shape[-1] if values.ndim > 1 else 1)
-            return rows[output if len(rows) > 1 else 0].clone()
+    The methods are those of `ModulePrior`. Features are `(transform(X) - centre) * stretch`.
+    """
 
-        scale, base = _split_scale(model.covar_module)
-        self._name = "rbf" if type(base) is RBFKernel else "matern52"
-        self._amplitude = inputs.new_ones(1) if scale is None else pick(scale.outputscale)
-        self._constant = inputs.new_zeros(1)
-        if type(model.mean_module) is ConstantMean:
-            self._constant = pick(model.mean_module.constant)
-        self._centre = inputs.mean(0)
-        self._stretch = 1 / pick(base.lengthscale)
-        transform: Any = getattr(model, "input_transform", None)
-        self._raw_centre, self._raw_stretch = self._centre, self._stretch
-        self._transform = None
-        if _is_affine(transform, inputs.shape[1]):
-            coefficient = transform.coefficient.detach().double().reshape(-1)
-            self._raw_centre = transform.offset.detach().reshape(-1) + self._centre * coefficient
-            self._raw_stretch = self._stretch / coefficient
-        else:
-            self._transform = _snapshot(transform)
-        self.is_affine = self._transform is None
+    name: str
+    amplitude: Tensor  # m x 1 x 1
+    constant: Tensor  # m x 1 x 1
+    centre: Tensor  # m x 1 x d
+    stretch: Tensor  # m x 1 x d
+    transform: Any = None
+
+    @classmethod
+    def stack(cls, priors: Sequence[Any]) -> "StationaryPrior":
+        """The outputs of `priors`, which have one kernel and no transform."""
+        parts = ((p.amplitude, p.constant, p.centre, p.stretch) for p in priors)
+        return cls(priors[0].name, *map(torch.cat, zip(*parts, strict=True)))
+
+    @property
+    def has_gradient(self) -> bool:
+        return self.transform is None
 
     def features(self, X: Tensor) -> Tensor:
-        X = X if self._transform is None else self._transform(X)
-        return (X - self._raw_centre) * self._raw_stretch
+        return ((X if self.transform is None else self.transform(X)) - self.centre) * self.stretch
 
-    def from_transformed(self, X: Tensor) -> Tensor:
-        return (X - self._centre) * self._stretch
+    def keys(self, Z: Tensor) -> Tensor:
+        return right_factor(self.name, Z).mT
 
     def mean(self, Z: Tensor) -> Tensor:
-        return self._constant
+        return self.constant
 
-    def variance(self, Z: Tensor) -> Tensor:
-        return self._amplitude
+    def variance(self, Z: Tensor) -> float:
+        return 1.0
 
-    def kernel(self, A: Tensor, B: Tensor) -> Tensor:
-        argument = left_factor(A) @ right_factor(self._name, B)
-        return self._amplitude * correlation(self._name, argument)
+    def kernel(self, Z: Tensor, keys: Tensor) -> Tensor:
+        return correlation(self.name, left_factor(Z) @ keys.mT)
 
-    def kernel_and_gradient(
-        self, A: Tensor, B: Tensor
-    ) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
-        """`kernel`, and its vector-Jacobian product in the raw designs. It needs `is_affine`."""
-        K, decay = correlation_and_decay(self._name, left_factor(A) @ right_factor(self._name, B))
-        scale = self._raw_stretch * self._amplitude * DECAY_SCALE[self._name]
+    def kernel_and_vjp(self, Z: Tensor, keys: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+        """`kernel`, and its vector-Jacobian product (`m x n x d`), which overwrites the vector."""
+        K, decay = correlation_and_decay(self.name, left_factor(Z) @ keys.mT)
+        d = Z.shape[-1]
 
         def vjp(by_kernel: Tensor) -> Tensor:
-            G = by_kernel * decay
-            return torch.addmm(G.sum(-1, keepdim=True) * A, G, B, beta=-1) * scale
+            sums = by_kernel.mul_(decay) @ keys  # which hold the designs, and a constant column
+            return torch.addcmul(sums[..., :d], Z, sums[..., d : d + 1], value=2) * self._rate
 
-        return K * self._amplitude, vjp
+        return K, vjp
+
+    @cached_property
+    def _rate(self) -> Tensor:
+        return self.stretch * (-DECAY_SCALE[self.name] / (2 * ARGUMENT_SCALE[self.name]))
 
 
-def read_prior(model: Any, output: int, inputs: Tensor) -> Prior:
-    """The prior of one output of an exact GP whose transformed training inputs are `inputs`."""
+Prior = ModulePrior | StationaryPrior
+
+
+def read_prior(model: Any, output: int, inputs: Tensor) -> tuple[Prior, Tensor]:
+    """One output's prior, and the features of the exact GP's transformed training `inputs`."""
     scale, base = _split_scale(model.covar_module)
-    plain = (
+    if not (
         (type(base) is RBFKernel or (type(base) is MaternKernel and base.nu == 2.5))
         and base.active_dims is None
         and (scale is None or scale.active_dims is None)
         and type(model.mean_module) in (ConstantMean, ZeroMean)
-    )
-    return StationaryPrior(model, output, inputs) if plain else Prior(model, output)
+    ):
+        return ModulePrior(model, output, inputs), inputs[None]
+
+    def pick(values: Tensor) -> Tensor:
+        rows = values.detach().double().reshape(-1, 1, values.shape[-1] if values.ndim > 1 else 1)
+        return rows[None, output if len(rows) > 1 else 0].clone()
+
+    amplitude = inputs.new_ones(1, 1, 1) if scale is None else pick(scale.outputscale)
+    has_constant = type(model.mean_module) is ConstantMean
+    constant = pick(model.mean_module.constant) if has_constant else torch.zeros_like(amplitude)
+    centre = inputs.mean(0)[None, None]
+    stretch = pick(base.lengthscale).reciprocal().expand_as(centre)
+    features = (inputs - centre) * stretch
+    transform: Any = getattr(model, "input_transform", None)
+    if _is_affine(transform, inputs.shape[1]):
+        coefficient = transform.coefficient.detach().double().reshape(-1)
+        centre = transform.offset.detach().reshape(-1) + centre * coefficient
+        stretch, transform = stretch / coefficient, None
+    name = "rbf" if type(base) is RBFKernel else "matern52"
+    return StationaryPrior(
+        name, amplitude, constant, centre, stretch, _snapshot(transform)
+    ), features
 
 
 def _split_scale(kernel: Any) -> tuple[Any, Any]:

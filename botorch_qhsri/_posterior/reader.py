@@ -9,7 +9,7 @@ from torch import Tensor
 
 from botorch_qhsri._checks import as_finite, show
 from botorch_qhsri._models import LocalGP, ReplicatedGP
-from botorch_qhsri._posterior.exact import ExactOutput, is_plain
+from botorch_qhsri._posterior.exact import ExactOutputs, Training, is_plain
 from botorch_qhsri._posterior.general import GeneralOutputs
 from botorch_qhsri._posterior.marginal import MarginalPosterior
 from botorch_qhsri._posterior.models import (
@@ -41,7 +41,8 @@ def read_posterior(
     and `scale` each column's range.
     """
     reader = _Reader(unwrap(model), example, designs, scale)
-    outputs = torch.eye(reader.count, dtype=torch.float64, device=example.device)
+    # The weights stay on the host until they are final.
+    outputs = torch.eye(reader.count, dtype=torch.float64, device="cpu")
     if isinstance(model, LinearOutputs):
         outputs = model.weights.detach().to(outputs)
     limits = read_limits(outcome_constraints, len(outputs))
@@ -55,7 +56,7 @@ def read_posterior(
                 f"posterior_transform has the weights {show(weights)}, but the model has "
                 f"{len(outputs)} outputs."
             )
-        rows, offset = weights.double()[None] @ outputs, float(posterior_transform.offset)
+        rows, offset = weights.to(outputs)[None] @ outputs, float(posterior_transform.offset)
     elif posterior_transform is not None:
         if not callable(posterior_transform) or isinstance(model, LinearOutputs):
             raise TypeError(
@@ -74,7 +75,13 @@ def read_posterior(
         parts, weights = [part, *parts], torch.block_diag(identity, weights)
     offsets = weights.new_zeros(weights.shape[1])
     offsets[0] = offset
-    return MarginalPosterior(tuple(parts), weights, offsets), stack_limits(limits, weights)
+    is_identity = len(parts) == 1 and parts[0].is_exact and not offset
+    is_identity = is_identity and torch.equal(
+        weights, torch.eye(len(weights), device="cpu").double()
+    )
+    weights, offsets = weights.to(example.device), offsets.to(example.device)
+    posterior = MarginalPosterior(tuple(parts), weights, offsets, is_identity)
+    return posterior, stack_limits(limits, weights)
 
 
 def marginal_moments(model: Any, X: Tensor) -> tuple[Tensor, Tensor]:
@@ -107,22 +114,24 @@ class _Reader:
         """Independent predictors, and the weights (`m x k`) that give `rows` (`k x count`)."""
         parts: list[Predictor] = []
         blocks = [rows.T[:0]]
-        sizes = [count for _, count in self._members]
-        for (member, count), block in zip(self._members, rows.T.split(sizes), strict=True):
+        plain: dict[int, Training] = {}
+        stop = 0
+        for member, count in self._members:
+            start, stop = stop, stop + count
+            block = rows.T[start:stop]
             used = block.any(-1).nonzero()[:, 0].tolist()
             if isinstance(member, ReplicatedGP):
-                noise = [partial(_noise_of, member, self._example.dtype, i) for i in used]
-                latent = [member.latent_models[i] for i in used]
-                parts += [ExactOutput(gp, 0, f) for gp, f in zip(latent, noise, strict=True)]
-                blocks.append(block[used])
+                for group in _alike({i: Training.of(member.latent_models[i], 0) for i in used}):
+                    noise = partial(_noise_of, member, self._example.dtype, list(group))
+                    parts.append(ExactOutputs(Training.stack(list(group.values())), noise))
+                    blocks.append(block[list(group)])
             elif is_plain(member, self._example):
-                parts += [ExactOutput(member, i) for i in used]
-                blocks.append(block[used])
+                plain |= {start + i: Training.of(member, i) for i in used}
             elif used:
                 # A sum of outputs that may be correlated is left to the model's joint posterior.
                 summed = ((block != 0).sum(0) > 1) & (not isinstance(member, LocalGP))
                 for column in summed.nonzero()[:, 0].tolist():
-                    weights = block[:, column].to(self._example.dtype)
+                    weights = block[:, column].to(self._example)
                     parts.append(self.general(member, ScalarizedPosteriorTransform(weights)))
                     blocks.append(torch.eye(len(rows), device=rows.device).to(rows)[column, None])
                 if (block * ~summed).any():
@@ -133,6 +142,9 @@ class _Reader:
                             f"model.num_outputs is {count}, but its posterior has "
                             f"{parts[-1].num_outputs} outputs."
                         )
+        for group in _alike(plain):
+            parts.append(ExactOutputs(Training.stack(list(group.values()))))
+            blocks.append(rows.T[list(group)])
         if len(rows) and not parts:
             raise ValueError("posterior_transform has no weight other than 0.")
         return parts, torch.cat(blocks)
@@ -147,5 +159,14 @@ class _Reader:
             return self.general(member).num_outputs
 
 
-def _noise_of(model: Any, dtype: torch.dtype, output: int, X: Tensor) -> Tensor:
-    return model.noise_variance(X.to(dtype))[:, output, None].double()
+def _alike(outputs: dict[int, Training]) -> list[dict[int, Training]]:
+    """`outputs` in groups that can be computed together."""
+    groups: dict[int, dict[int, Training]] = {}
+    for index, data in outputs.items():
+        first = next((i for i in groups if outputs[i].is_like(data)), index)
+        groups.setdefault(first, {})[index] = data
+    return list(groups.values())
+
+
+def _noise_of(model: Any, dtype: torch.dtype, outputs: list[int], X: Tensor) -> Tensor:
+    return model.noise_variance(X.to(dtype))[:, outputs].double()

@@ -89,7 +89,8 @@ class PoolSearch(Search):
             attained.topk(_BEST_MEANS, dim=0).indices.reshape(-1),
             integers(self.problem.generator, len(self._X), _SCATTERED),
         ]
-        return pool.settle(torch.cat(shortlist).unique())
+        # Computed afresh, so that not even their rounding depends on the screening.
+        return Candidates.at(self._X[torch.cat(shortlist).unique()], posterior)
 
     def further(self, n: int, batch: Batch) -> Tensor:
         if len(self._X) == 0:
