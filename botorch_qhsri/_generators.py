@@ -15,6 +15,7 @@ from botorch_qhsri._portfolio import LISTED, Portfolio, as_batch_size, make_port
 from botorch_qhsri._posterior.models import evaluating, model_tensor, unwrap
 from botorch_qhsri._problem.outcomes import OutcomeConstraints
 from botorch_qhsri._problem.request import Request
+from botorch_qhsri._problem.warped import warn_of_extremes
 from botorch_qhsri._space.levels import LevelsByColumn
 from botorch_qhsri._space.linear import LinearTerms
 from botorch_qhsri._space.nonlinear import NonlinearTerms
@@ -108,6 +109,7 @@ def build_portfolio(
     )  # fmt: skip
     with evaluating(unwrap(model)):  # once for both steps, so that the model keeps its caches
         portfolio = make_portfolio(model, bounds, choices, request)
+        warn_of_extremes(unwrap(model))
         portfolio._search_until(LISTED)
     return portfolio
 
@@ -298,4 +300,5 @@ def _choose(
 ) -> tuple[Tensor, Tensor]:
     with evaluating(unwrap(model)):  # once for both steps, so that the model keeps its caches
         portfolio = make_portfolio(model, bounds, choices, request)
+        warn_of_extremes(unwrap(model))
         return portfolio._whole_batch(q), portfolio.sharpe_ratio

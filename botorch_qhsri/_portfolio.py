@@ -51,7 +51,7 @@ class Portfolio:
     def __init__(self, problem: Problem) -> None:
         self._problem, self._dtype = problem, problem.space.dtype
         self._search = start_search(problem)
-        self._distinct = DistinctBatch(problem, self._search.incumbent)
+        self._distinct = DistinctBatch(problem, self._search)
         self._first, self._allocation = (self._replicated if problem.replicate else self._ranked)()
         self.sharpe_ratio = self._first.sharpe_ratio.to(self._dtype)
         self.asset_names = coordinate_names(self._search.incumbent, problem.replicate)
@@ -75,7 +75,10 @@ class Portfolio:
 
     @property
     def assets(self) -> Tensor:
-        """`l x s` coordinates of the designs under the model's posterior; see `asset_names`."""
+        """`l x s` coordinates of the designs under the model's posterior; see `asset_names`.
+
+        With a warped model they are in the warped space.
+        """
         posterior, incumbent = self._problem.posterior, self._search.incumbent
         with evaluating(self._problem.model):
             candidates = Candidates.at(self._allocation.X, posterior)
@@ -164,15 +167,19 @@ class Cursor:
 
     def take(self, count: int) -> Tensor:
         """The next `count x d` evaluations, or all that are left."""
+        if count == 0:
+            return self.portfolio.X[:0]
         X = self.portfolio.batch(self._taken + count)[self._taken :]
         self._taken += len(X)
         return X
 
 
-def make_portfolio(model: Any, bounds: Any, choices: Any, request: Request) -> Portfolio:
+def make_portfolio(
+    model: Any, bounds: Any, choices: Any, request: Request, failed: Tensor | None = None
+) -> Portfolio:
     """The portfolio after its first round."""
     with evaluating(unwrap(model)):
-        return Portfolio(Problem(model, bounds, choices, request))
+        return Portfolio(Problem(model, bounds, choices, request, failed))
 
 
 def as_batch_size(q: int, name: str = "q") -> int:

@@ -30,7 +30,31 @@ SHORTLIST_REACH = 600  # candidates that a round picks from: those with less EI 
 LEAST_KEPT = 0.3  # of its EI, for an asset to keep its place: with less it repeats an earlier one
 MAX_CONDITIONED = 1024  # pending designs that lower the variance: the cost is cubic in them
 SPACING = 0.3  # of its distance to the evaluated designs, between a new design and the others
-LEAST_SPACING = 1e-3
+
+# Outcome warps
+WARP_DESIGNS = 128  # on which the warps compete: each needs a fit
+WARP_MARGIN = 0.01  # in Kendall's tau, by which a warp must beat none
+PENALTY_JUMP = 10  # times the range of all better values, below them: no smooth function jumps so
+STRAY_SHARE = 0.05  # of the runs; more of them that differ from each other are a heavy tail
+PENALTY_BEYOND_LOSSES = 1e6  # ranges away, a noisy run is a crash code even if it was not repeated
+
+# Basins
+BASINS = 3  # runners-up that are worked on at once
+BASIN_STEPS = 6  # of the ascents in them, which start within a lengthscale of their peaks
+VALLEY = 0.02  # prior deviations by which the mean must dip between two basins
+BASIN_DECADES = 3  # a basin's claim ends when its EI is a thousandth of its gap to the incumbent
+LEADING_CLAIM, LEADING_DECADES = 3.0, 6  # the best basin's; it ends at a millionth of a deviation
+EXPLORING_CLAIM = 0.5  # what stays with the whole space
+
+# The region around the best design
+REGION_SHARE = 0.6  # of a batch, until the region is smaller than UNCONVERGED
+UNCONVERGED, CONVERGED = 0.1, 10  # in the unit cube; and in multiples of what makes two designs one
+ELITE_PER_VARIABLE, LEAST_ELITE = 4, 20  # best designs, whose covariance gives the region's axes
+SHRINKAGE, THINNEST = 0.05, 1e-4  # of its correlations; and its least width over its greatest
+REGION_WIDTH = 2.0  # deviations of those designs, to each side
+REGION_DESIGNS = 250  # the nearest ones, for its model
+REGION_REACH = 100  # half-widths beyond which a design says nothing about the region
+EGOP = 0
 
 # Replicates
 SNAP_DISTANCE, SNAP_RUNS = 0.01, 100  # a candidate this near a design with fewer runs becomes it

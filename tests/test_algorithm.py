@@ -36,7 +36,7 @@ BOX = unit_box(3)
 def started(model, kind, **keywords):
     problem = Problem(model, BOX, None, Request(seed=0, **keywords))
     search = start_search(problem)
-    return search, kind(problem, search.incumbent)
+    return search, kind(problem, search if kind is DistinctBatch else search.incumbent)
 
 
 def variance_given(model, X, noise, at):

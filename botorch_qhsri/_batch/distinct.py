@@ -1,18 +1,21 @@
 """A batch of distinct new designs. Their order never depends on how many are asked for."""
 
 import math
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from botorch_qhsri import _tuning as tuning
 from botorch_qhsri._batch.base import Batch
+from botorch_qhsri._batch.basins import Basins, choose_in_basins, find_basins
 from botorch_qhsri._batch.spacing import apart, has_room, keep_min_distance
 from botorch_qhsri._core.improvement import corners_among
 from botorch_qhsri._posterior.candidates import Candidates
 from botorch_qhsri._posterior.predictor import stable_cholesky
 from botorch_qhsri._problem.problem import Problem
-from botorch_qhsri._steps.incumbent import Incumbent
+from botorch_qhsri._space.rows import is_fresh
+from botorch_qhsri._steps.search import Search
 from botorch_qhsri._steps.weights import Weighted
 
 _UNCONDITIONED_ROUNDS = 32
@@ -24,8 +27,9 @@ class DistinctBatch(Batch):
     replicates = is_complete = False
     candidates: Candidates
 
-    def __init__(self, problem: Problem, incumbent: Incumbent) -> None:
-        super().__init__(problem, incumbent)
+    def __init__(self, problem: Problem, search: Search) -> None:
+        super().__init__(problem, incumbent := search.incumbent)
+        self._search = search
         self._sizes = tuning.ROUNDS_FOR_ONE if incumbent.p == 1 else tuning.ROUNDS_FOR_SEVERAL
         self._conditioning = problem.options.conditioning
         self._latest: Candidates | None = None
@@ -64,9 +68,8 @@ class DistinctBatch(Batch):
                 rest = portfolio.rows[~torch.isin(portfolio.rows, rows)]
                 log_ei = self.incumbent.log_ei(self.candidates[rest])
                 rows = torch.cat([rows, rest[log_ei.argsort(descending=True)]])
-            self.add(
-                self.candidates[rows[keep_min_distance(self.candidates.X[rows], self.problem)]]
-            )
+            chosen = self._with_basins(self.candidates[rows])
+            self.add(chosen[keep_min_distance(chosen.X, self.problem)])
         self.portfolios.append(portfolio)
 
     def fantasize(self) -> None:
@@ -76,6 +79,26 @@ class DistinctBatch(Batch):
             self.posterior = self.posterior.condition(latest.X)
             self.incumbent = self.incumbent.fantasize(latest.mean, explores)
             self.candidates = self.candidates.after(self.posterior)
+
+    def _with_basins(self, chosen: Candidates) -> Candidates:
+        """`chosen` after the first round, with evenly spaced rows given to runner-up basins."""
+        if len(self.X) == 0 or self._basins is None:
+            return chosen
+        size, found = len(chosen), self._search.around(self._basins, self)
+        extra = choose_in_basins(found, self._basins, self, size)
+        extra = extra[is_fresh(extra.X, chosen.X, self.problem.space.tolerance)]
+        counts = size - len(extra), len(extra)
+        due = torch.cat([(torch.arange(n, device=self.X.device) + 0.5) / max(n, 1) for n in counts])
+        return (chosen[: counts[0]] + extra)[due.argsort(stable=True)]
+
+    @cached_property
+    def _basins(self) -> Basins | None:
+        problem, incumbent = self.problem, self.incumbent
+        suits = incumbent.p == 1 and self._conditioning and not problem.replicate
+        if not suits or len(problem.observed.baseline) < 2 or len(incumbent.front) == 0:
+            return None
+        basins = find_basins(self._search.baseline, incumbent, problem)
+        return basins if len(basins.X) else None
 
     def _complementary(self, support: Tensor, size: int) -> Tensor:
         """`size` rows: those of `support` that add to the ones before them, then the best others.
@@ -102,6 +125,7 @@ class DistinctBatch(Batch):
                 earlier = corners_among(points[order], attained[order], incumbent.ref, before)
                 best_f = best_f.maximum(earlier)
             added = incumbent.log_ei_over(listed.mean[order], variance, best_f)
+            added = added + incumbent.log_stretch(listed.mean[order])
             keeps = added >= threshold[order]
             keeps[0] = True
             order = order[added.masked_fill(keeps, math.inf).argsort(descending=True, stable=True)]

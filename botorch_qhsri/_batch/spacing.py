@@ -44,7 +44,7 @@ def greedy_subset(close: Tensor) -> Tensor:
 
 
 def _room(to_evaluated: Tensor) -> Tensor:
-    return (tuning.SPACING * to_evaluated).clamp_min(tuning.LEAST_SPACING)
+    return tuning.SPACING * to_evaluated
 
 
 def _distance_to(U: Tensor, designs: Tensor, problem: Problem) -> Tensor:

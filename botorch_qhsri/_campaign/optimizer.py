@@ -52,7 +52,7 @@ class Optimizer(Results):
         num_initial: designs to evaluate before the first model. The default is `5 * d`, and
             `max(50, d + 1)` at most.
         initial_replicates: runs of each initial design. The default is 5 when replicating.
-        kernel: as in `fit_gp`.
+        kernel, warp: as in `fit_gp`. Results, limits and predictions stay in your units.
         replicate: whether designs may repeat. The default is `noisy`.
         min_replicates: runs that a design gets once it is chosen.
         max_replicates: runs of one design over the whole campaign: an int, or one for each row
@@ -92,6 +92,7 @@ class Optimizer(Results):
         num_initial: int | None = None,
         initial_replicates: int | None = None,
         kernel: str = "auto",
+        warp: str | bool = "auto",
         replicate: bool | None = None,
         min_replicates: int = 1,
         max_replicates: int | Sequence[int] | Tensor | None = None,
@@ -136,7 +137,7 @@ class Optimizer(Results):
             posterior_transform,
             ref_point,
         )
-        settings = read_settings(domain, noisy, num_initial, initial_replicates, kernel)
+        settings = read_settings(domain, noisy, num_initial, initial_replicates, kernel, warp)
         if not isinstance(name, str | None):
             raise TypeError(f"name must be a string, got name={show(name)}.")
         self.name = name

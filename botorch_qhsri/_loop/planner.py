@@ -11,15 +11,16 @@ from torch import Tensor
 
 from botorch_qhsri._loop.initial import InitialPlan
 from botorch_qhsri._loop.plans import Plan, PortfolioPlan
-from botorch_qhsri._loop.proposal import propose
+from botorch_qhsri._loop.proposal import Proposal
 from botorch_qhsri._loop.settings import Settings
 from botorch_qhsri._loop.state import Snapshot
-from botorch_qhsri._loop.surrogate import Surrogate, Table
-from botorch_qhsri._posterior import marginal_moments
+from botorch_qhsri._loop.surrogate import Surrogate, Table, warp_plan
 from botorch_qhsri._posterior.correlation import output_correlations
 from botorch_qhsri._problem.domain import Domain
 from botorch_qhsri._problem.objectives import Objectives
 from botorch_qhsri._problem.observed import RunCounts
+from botorch_qhsri._problem.request import Request
+from botorch_qhsri._problem.warped import latent_model, outcome_sums
 
 _INITIAL, _FIT, _PORTFOLIO, _EVALUATION = range(4)  # independent random streams
 
@@ -62,13 +63,13 @@ class Planner:
     def predict(self, state: Snapshot, X: Tensor) -> tuple[Tensor, Tensor]:
         """The latent mean and variance (each `n x m`) at `X`, with the user's signs."""
         with self._lock, torch.inference_mode(False):
-            mean, variance = marginal_moments(self._surrogate(state).model, X)
-        return mean * self.objectives.signs, variance
+            mean, variance = self._surrogate(state).predict(X)
+        return mean.to(X.dtype) * self.objectives.signs, variance.to(X.dtype)
 
     def correlation(self, state: Snapshot, X: Tensor) -> Tensor:
         """The correlations (`m x n x n`, float64) of the errors of `predict` at a few designs."""
         with self._lock, torch.inference_mode(False):
-            return output_correlations(self._surrogate(state).model, X)
+            return output_correlations(latent_model(self._surrogate(state).model), X)
 
     def evaluation_seeds(self, position: tuple[int, int], count: int) -> list[int]:
         """32-bit seeds for `count` evaluations that start at this point of the campaign."""
@@ -105,9 +106,9 @@ class Planner:
             seed=self._seeds(_PORTFOLIO, state.position)[0],
         )
         surrogate = self._surrogate(state)
-        cursor = propose(surrogate, domain.bounds, choices, request, domain.tensor(state.failed))
+        proposal = Proposal(surrogate, domain.bounds, choices, request, domain.tensor(state.failed))
         self._warm_starts = surrogate.warm_starts
-        return PortfolioPlan(domain, state.revision, cursor)
+        return PortfolioPlan(domain, state.revision, proposal)
 
     def _run_counts(self, X: np.ndarray) -> RunCounts:
         return RunCounts.of(self.domain.tensor(X).double(), self.domain.space.tolerance)
@@ -124,6 +125,11 @@ class Planner:
         if self._fitted is None or self._fitted[0] != state.revision:
             domain = self.domain
             table = Table(domain.tensor(state.X), domain.tensor(state.Y) * self.objectives.signs)
+            outputs = torch.diag(torch.ones_like(self.objectives.signs)).double()
+            sums = outcome_sums(outputs, Request(**self.objectives.keywords))
+            if self.settings.warp and sums is not None:
+                directions, linear = warp_plan(sums[0], sums[2])
+                table = replace(table, directions=directions, linear=linear)
             surrogate = Surrogate(
                 {"outputs": table},
                 domain.bounds,

@@ -3,8 +3,8 @@
 from abc import ABC, abstractmethod
 from collections import Counter, deque
 
+from botorch_qhsri._loop.proposal import Proposal
 from botorch_qhsri._loop.state import Design
-from botorch_qhsri._portfolio import Cursor
 from botorch_qhsri._problem.domain import Domain
 
 
@@ -48,11 +48,11 @@ class Plan(ABC):
 class PortfolioPlan(Plan):
     """The evaluations of one step of the loop, in the order in which they fall due."""
 
-    def __init__(self, domain: Domain, revision: int, cursor: Cursor) -> None:
+    def __init__(self, domain: Domain, revision: int, proposal: Proposal) -> None:
         super().__init__(revision)
-        self._domain, self._cursor = domain, cursor
+        self._domain, self._proposal = domain, proposal
 
     def extend(self, count: int) -> bool:
-        X = self._cursor.take(count).to(self._domain.bounds.dtype)
+        X = self._proposal.take(count).to(self._domain.bounds.dtype)
         self._queue.extend(zip(map(tuple, X.tolist()), self._domain.caps(X).tolist(), strict=True))
         return len(X) > 0

@@ -1,36 +1,116 @@
 """One step of the loop, for every front end: from results to a supply of designs."""
 
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from botorch_qhsri._loop.failures import success_margin
+from botorch_qhsri import _tuning as tuning
+from botorch_qhsri._batch.spacing import keep_min_distance
+from botorch_qhsri._loop.region import Region, find_region
 from botorch_qhsri._loop.surrogate import Surrogate
 from botorch_qhsri._portfolio import Cursor, make_portfolio
 from botorch_qhsri._posterior import LinearOutputs
+from botorch_qhsri._problem.outcomes import is_feasible
+from botorch_qhsri._problem.problem import Problem
 from botorch_qhsri._problem.request import Request
+from botorch_qhsri._problem.warped import outcome_sums
+from botorch_qhsri._space import Space
 
 
-def propose(
-    surrogate: Surrogate,
-    bounds: Tensor,
-    choices: Tensor | None,
-    request: Request,
-    failed: Tensor,
-    weights: Tensor | None = None,
-) -> Cursor:
+class Proposal:
     """The next evaluations within `bounds`, or among `choices` (`N x d`).
+
+    They come from the portfolio of the whole space and, in turn with it, from that of the region
+    around the best design, which has a model of its own.
 
     Args:
         failed: `f x d` designs of the runs that gave no result.
-        weights: `k x m`, if the request is about these sums of the surrogate's outputs.
+        weights: `j x m`, if the request is about these sums of the surrogate's outputs.
     """
-    succeeded = max((table.X for table in surrogate.tables.values()), key=len)
-    constraints = list(request.nonlinear_inequality_constraints or ())
-    if (margin := success_margin(succeeded, failed, bounds)) is not None:
-        constraints.append((margin, True))
-    request = replace(request, nonlinear_inequality_constraints=constraints, allow_fewer=True)
-    model = surrogate.model if weights is None else LinearOutputs(surrogate.model, weights)
-    with torch.inference_mode(False):
-        return Cursor(make_portfolio(model, bounds if choices is None else None, choices, request))
+
+    def __init__(
+        self,
+        surrogate: Surrogate,
+        bounds: Tensor,
+        choices: Tensor | None,
+        request: Request,
+        failed: Tensor,
+        weights: Tensor | None = None,
+    ) -> None:
+        request, self._weights = replace(request, allow_fewer=True), weights
+        self._slots, self._share = 0, 0.0
+        with torch.inference_mode(False):
+            box = bounds if choices is None else None
+            self._whole = Cursor(
+                make_portfolio(self._model(surrogate), box, choices, request, failed)
+            )
+            self._problem = problem = self._whole.portfolio._problem
+            self._taken = problem.example[:0]
+            region = self._find_region(surrogate, problem, Space(bounds, **request.constraints))
+            if region is not None and region.share > 0:
+                self._refine(region, surrogate, request, failed)
+
+    def take(self, count: int) -> Tensor:
+        """The next `count x d` evaluations, or all that are left, however they are split up."""
+        if self._share == 0:
+            return self._whole.take(count)
+        problem, start = self._problem, len(self._taken)
+        while (missing := start + count - len(self._taken)) > 0:
+            due = torch.arange(self._slots, self._slots + missing + 1, device=self._taken.device)
+            is_local = (due.double() * self._share).ceil().diff() > 0
+            slots = is_local.nonzero()[:, 0], (~is_local).nonzero()[:, 0]
+            local = self._region.to_designs(self._local.take(len(slots[0])))
+            parts = self._space.repair(local), self._whole.take(len(slots[1])).double()
+            order = torch.cat([s[: len(X)] for s, X in zip(slots, parts, strict=True)]).argsort()
+            X = torch.cat(parts)[order]
+            X = X[problem.observed.is_open(X, self._taken)]
+            self._taken = torch.cat([self._taken, X[keep_min_distance(X, problem)]])
+            self._slots += missing
+            if len(parts[1]) < len(slots[1]):
+                break
+        return self._taken[start:].to(problem.space.dtype)
+
+    def _model(self, surrogate: Surrogate) -> Any:
+        weights = self._weights
+        return surrogate.model if weights is None else LinearOutputs(surrogate.model, weights)
+
+    def _find_region(self, surrogate: Surrogate, problem: Problem, space: Space) -> Region | None:
+        """Only one objective without noise, in a box, has detail that its own model would add."""
+        X, noisy = problem.observed.evaluated.X, problem.replicate or surrogate.is_noisy
+        if noisy or problem.p > 1 or problem.pool is not None or not problem.options.conditioning:
+            return None
+        X = X[space.contains(X)]
+        Y = surrogate.results_at(X, space.tolerance)
+        outputs = torch.diag(Y.new_ones(Y.shape[1])) if self._weights is None else self._weights
+        if (sums := outcome_sums(outputs, problem.domain.request)) is None or len(X) == 0:
+            return None
+        rows, _, limits = sums
+        outcomes = torch.where(rows != 0, Y[:, None] * rows, 0.0).sum(-1)
+        usable = outcomes.isfinite().all(-1) & is_feasible(outcomes[:, 1:], limits)
+        return find_region(X, outcomes[:, 0].masked_fill(~usable, -torch.inf), space)
+
+    def _refine(
+        self, region: Region, surrogate: Surrogate, request: Request, failed: Tensor
+    ) -> None:
+        local = surrogate.within(region)
+        if local is None:
+            return
+        for _ in range(tuning.EGOP):
+            U = next(iter(local.tables.values())).X
+            with torch.no_grad():
+                p = local.latent_posterior
+                mean, _, vjp = p.moments_and_gradient(U)
+                G = vjp(torch.ones_like(mean), torch.zeros_like(mean))
+            G = G / G.norm(dim=1, keepdim=True).clamp_min(1e-300)
+            if (region.bounds.abs() == 1).all():
+                region = region.rotated(torch.linalg.eigh(G.T @ G)[1])
+                local = surrogate.within(region)
+        failed = region.to_local(failed.double())
+        failed = failed[region.distance(failed) < tuning.REGION_REACH]
+        portfolio = make_portfolio(
+            self._model(local), region.bounds, None, region.restate(request), failed
+        )
+        self._region, self._space, self._local = region, region.space, Cursor(portfolio)
+        self._share = region.share

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from botorch_qhsri import _tuning as tuning
 from botorch_qhsri._checks import as_count, show
 from botorch_qhsri._core.kernels import KERNELS
+from botorch_qhsri._models._warp_choice import read_warp
 from botorch_qhsri._problem.domain import Domain
 
 _KERNELS = ("auto", *KERNELS)
@@ -18,10 +19,16 @@ class Settings:
     num_initial: int
     initial_replicates: int
     kernel: str
+    warp: bool
 
 
 def read_settings(
-    domain: Domain, noisy: bool, num_initial: int | None, replicates: int | None, kernel: str
+    domain: Domain,
+    noisy: bool,
+    num_initial: int | None,
+    replicates: int | None,
+    kernel: str,
+    warp: str | bool,
 ) -> Settings:
     """Check the settings now: the first model may be hours of simulation away."""
     d, replication = domain.d, domain.replication
@@ -33,4 +40,6 @@ def read_settings(
         raise ValueError(f"initial_replicates={replicates} needs noisy=True or replicate=True.")
     if kernel not in _KERNELS:
         raise ValueError(f"kernel must be one of {_KERNELS}, got kernel={show(kernel)}.")
-    return Settings(noisy, as_count("num_initial", num_initial), replicates, kernel)
+    return Settings(
+        noisy, as_count("num_initial", num_initial), replicates, kernel, read_warp(warp)
+    )

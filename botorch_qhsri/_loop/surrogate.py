@@ -1,25 +1,54 @@
 """From a campaign's results to its models."""
 
-from collections.abc import Collection, Hashable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Collection, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 
+import torch
 from botorch.models import ModelList
 from botorch.models.model import Model
 from torch import Tensor
 
+from botorch_qhsri import _tuning as tuning
+from botorch_qhsri._loop.region import Region
 from botorch_qhsri._models import fit_gp
+from botorch_qhsri._models._data import read_runs
+from botorch_qhsri._models._warp import WarpedGP
+from botorch_qhsri._models._warp_choice import fit_warped
+from botorch_qhsri._posterior import MarginalPosterior, read_posterior
+from botorch_qhsri._posterior.models import evaluating
+from botorch_qhsri._problem.warped import latent_model
+from botorch_qhsri._space.rows import first_copies
 
 
 @dataclass(frozen=True)
 class Table:
-    """Runs of some outputs: `X` is `n x d`; `Y` and `Yvar` (NaN where unknown) are `n x m`."""
+    """Runs of some outputs: `X` is `n x d`; `Y` and `Yvar` (NaN where unknown) are `n x m`.
+
+    `directions` and `linear` are those of `fit_warped`; without directions nothing is warped.
+    """
 
     X: Tensor
     Y: Tensor
     Yvar: Tensor | None = None
+    directions: Sequence[int] = ()
+    linear: Collection[int] = ()
 
     def rows(self, index: Tensor) -> "Table":
-        return Table(self.X[index], self.Y[index], None if self.Yvar is None else self.Yvar[index])
+        Yvar = None if self.Yvar is None else self.Yvar[index]
+        return replace(self, X=self.X[index], Y=self.Y[index], Yvar=Yvar)
+
+
+def warp_plan(rows: Tensor, limits: Tensor) -> tuple[list[int], list[int]]:
+    """`directions` and `linear` for outputs whose sums `rows` (`k x m`) are the objectives and then
+    the outcomes within `limits` (`2 x c`). An outcome with an upper limit is better low."""
+    p = len(rows) - limits.shape[1]
+    signs = torch.cat(
+        [rows[:p], rows[p:] * torch.where(limits[1].isfinite(), -1, 1)[:, None]]
+    ).sign()
+    first = signs.gather(0, (signs != 0).long().argmax(0, keepdim=True))[0]
+    summed = (rows[(rows != 0).sum(-1) > 1] != 0).any(0)
+    return first.long().tolist(), summed.nonzero()[:, 0].tolist()
 
 
 @dataclass(eq=False)
@@ -52,15 +81,66 @@ class Surrogate:
         members = self.fit_all()
         return members[0] if len(members) == 1 else ModelList(*members)
 
+    @property
+    def is_noisy(self) -> bool:
+        return self.noisy or any(table.Yvar is not None for table in self.tables.values())
+
     def fit(self, table: Table, warm_start: Model | None) -> Model:
-        return fit_gp(
-            table.X,
-            table.Y,
-            self.bounds,
-            noisy=self.noisy,
-            Yvar=table.Yvar,
-            kernel=self.kernel,
-            cat_dims=self.cat_dims,
-            warm_start=warm_start,
-            seed=self.seed,
+        warm_start = warm_start.latent if isinstance(warm_start, WarpedGP) else warm_start
+        fit = partial(
+            fit_gp, noisy=self.noisy, kernel=self.kernel, warm_start=warm_start, seed=self.seed
         )
+        if not any(table.directions):
+            return fit(table.X, table.Y, self.bounds, Yvar=table.Yvar, cat_dims=self.cat_dims)
+        runs = read_runs(table.X, table.Y, table.Yvar, self.bounds, self.cat_dims)
+        return fit_warped(
+            fit, runs, self.noisy or table.Yvar is not None, table.directions, table.linear
+        )
+
+    @cached_property
+    def latent_posterior(self) -> MarginalPosterior:
+        """That of all outputs in the warped space. It keeps its factors between predictions."""
+        X, model = next(iter(self.tables.values())).X.double(), latent_model(self.model)
+        ranges = (self.bounds[1] - self.bounds[0]).double()
+        with evaluating(model):
+            return read_posterior(model, X[[0, -1]], X, ranges.masked_fill(ranges == 0, 1))[0]
+
+    def in_own_units(self, X: Tensor, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        """Moments (`n x m`) at `X` in the outputs' own units, from those in the warped space."""
+        models = self.fit_all()
+        sizes = [model.num_outputs for model in models]
+        pairs = [
+            model.moments(X, *pair) if isinstance(model, WarpedGP) else pair
+            for model, *pair in zip(
+                models, mean.split(sizes, -1), variance.split(sizes, -1), strict=True
+            )
+        ]
+        return torch.cat([m for m, _ in pairs], -1), torch.cat([v for _, v in pairs], -1)
+
+    @torch.no_grad()
+    def predict(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and variance (`n x m`) without noise at `X` (`n x d`), in float64."""
+        return self.in_own_units(X, *self.latent_posterior.moments(X.double()))
+
+    def results_at(self, X: Tensor, tolerance: Tensor) -> Tensor:
+        """The mean result (`n x m`) of each output at the designs `X`, or NaN if it has none."""
+        columns = []
+        for table in self.tables.values():
+            first = first_copies(torch.cat([X, table.X.double()]), tolerance)[len(X) :]
+            runs = first.bincount(minlength=len(X))[:, None]
+            total = X.new_zeros(len(runs), table.Y.shape[1]).index_add_(
+                0, first, table.Y / runs[first].double()
+            )
+            columns.append(total.masked_fill(runs == 0, torch.nan)[: len(X)])
+        return torch.cat(columns, -1)
+
+    def within(self, region: Region) -> "Surrogate | None":
+        """Models of the runs nearest to `region`, in its coordinates, if each table has some."""
+        tables, size = {}, max(tuning.REGION_DESIGNS, 8 * len(region.centre))
+        for key, table in self.tables.items():
+            table = replace(table, X=region.to_local(table.X.double()))
+            distance, rows = region.distance(table.X).sort()
+            tables[key] = table.rows(rows[:size][distance[:size] < tuning.REGION_REACH])
+        if not all(len(table.X) for table in tables.values()):
+            return None
+        return replace(self, tables=tables, bounds=region.bounds, warm_starts={})

@@ -15,7 +15,7 @@ from botorch_qhsri._models._likelihood import Hyperprior, Likelihood, Observatio
 from botorch_qhsri._models._noise import ConstantNoise, Noise, fit_noise
 
 # Without noise the factor is a nugget, which takes up what the kernel cannot follow.
-_EXACT_PRIOR = Hyperprior(lengthscale=(0.2, 1.7), variance=(1.0, 1.5), noise_factor=(1e-6, 4.0))
+EXACT_PRIOR = Hyperprior(lengthscale=(0.2, 1.7), variance=(1.0, 1.5), noise_factor=(1e-6, 4.0))
 # Noisy data are often explained about as well by a flat function, after which a search has no
 # reason to look anywhere. So these priors yield only to clear evidence.
 _NOISY_PRIOR = Hyperprior(lengthscale=(0.18, 0.65), variance=(2.0, 0.65), noise_factor=(1.0, 2.0))
@@ -93,7 +93,7 @@ class _OutputFit:
 
     def without_noise(self, kernel: str, earlier: Hyperparameters | None) -> Estimate:
         data = Observations(self.U, self.y, torch.zeros_like(self.y), torch.ones_like(self.y))
-        prior = self._search(self._likelihood(data, _EXACT_PRIOR), kernel, earlier, 1e-4)
+        prior = self._search(self._likelihood(data, EXACT_PRIOR), kernel, earlier, 1e-4)
         nugget = prior.noise_factor + self.jitter * prior.variance
         return self._estimate(prior, ConstantNoise(nugget), torch.full_like(self.y, nugget))
 

@@ -1,6 +1,7 @@
 """One call from raw runs to a fitted model that suits them."""
 
 from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 from botorch.models import ModelListGP
@@ -13,6 +14,10 @@ from botorch_qhsri._models._likelihood import JITTER
 from botorch_qhsri._models._local import LocalGP
 from botorch_qhsri._models._replicated import ReplicatedGP
 from botorch_qhsri._models._stock import check_exact_size, single_task_gp
+from botorch_qhsri._models._warp import WarpedGP
+from botorch_qhsri._models._warp_choice import fit_warped, read_warp
+
+_LARGEST = 1e150
 
 
 def fit_gp(
@@ -27,6 +32,7 @@ def fit_gp(
     warm_start: Model | None = None,
     seed: int | None = None,
     max_exact_designs: int = 3000,
+    warp: str | bool = False,
 ) -> Model:
     """Fit a Gaussian process to raw runs, repeats included.
 
@@ -49,10 +55,14 @@ def fit_gp(
         seed: Picks the designs that set the hyperparameters when there are more than 400.
         max_exact_designs: With more distinct designs than this, the result is a `LocalGP`.
             An exact GP takes at most 20,000.
+        warp: "auto" for outcomes that may be skewed or hold penalties. Runs far below all the
+            others are then set aside as penalised, and without noise each output gets whichever
+            increasing transform, or none, predicts its better half best. Higher is better.
 
     Returns:
         A fitted model in eval mode. Up to `max_exact_designs` it is a `ReplicatedGP` for noisy
         data, and otherwise a `SingleTaskGP`, or a `ModelListGP` of them for several outputs.
+        If anything was warped or set aside, that model is the result's attribute `latent`.
 
     Example:
         >>> import torch
@@ -67,8 +77,17 @@ def fit_gp(
     noisy = as_flag("noisy", noisy) or Yvar is not None
     max_exact_designs = as_count("max_exact_designs", max_exact_designs, minimum=0)
     runs = read_runs(X, Y, Yvar, bounds, cat_dims)
-    options: dict[str, Any] = {"bounds": runs.bounds, "cat_dims": runs.cat_dims}
-    options |= {"kernel": kernel, "warm_start": warm_start, "seed": seed}
+    warm_start = warm_start.latent if isinstance(warm_start, WarpedGP) else warm_start
+    options: dict[str, Any] = {"kernel": kernel, "warm_start": warm_start, "seed": seed}
+    if read_warp(warp):
+        fit = partial(fit_gp, noisy=noisy, max_exact_designs=max_exact_designs, **options)
+        return fit_warped(fit, runs, noisy, [1] * runs.Y.shape[1])
+    if (largest := float(runs.Y.nan_to_num().abs().max())) > _LARGEST:
+        raise ValueError(
+            f"Y holds a value of size {largest:g}, whose square overflows. Use NaN for a failed "
+            "run, or warp='auto' if it is a penalty."
+        )
+    options |= {"bounds": runs.bounds, "cat_dims": runs.cat_dims}
     if len(runs.designs) > max_exact_designs:
         return LocalGP(runs.designs[runs.group], runs.Y, runs.Yvar, noisy=noisy, **options)
     if noisy:

@@ -1,13 +1,15 @@
 """Choosing from the data which runs are penalties, and a warp for each output."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
+from typing import Any
 
 import torch
 from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_qhsri import _tuning as tuning
+from botorch_qhsri._checks import show
 from botorch_qhsri._models._data import Runs, to_unit_cube
 from botorch_qhsri._models._estimate import EXACT_PRIOR
 from botorch_qhsri._models._kernel import Hyperparameters
@@ -17,16 +19,25 @@ from botorch_qhsri._models._warp import OutcomeWarp, WarpedGP
 _FEWEST = 8  # designs, below which leaving one out says nothing
 
 
+def read_warp(warp: Any) -> bool:
+    """Whether `warp` asks for warps."""
+    if warp is not False and not (isinstance(warp, str) and warp == "auto"):
+        raise ValueError(f"warp must be 'auto' or False, got warp={show(warp)}.")
+    return warp is not False
+
+
 def fit_warped(
-    fit: Callable[[Tensor, Tensor, Tensor | None], Model],
+    fit: Callable[..., Model],
     runs: Runs,
     noisy: bool,
     directions: Sequence[int],
+    linear: Collection[int] = (),
 ) -> Model:
-    """`fit(X, Y, Yvar)` on warped outcomes, less the penalised runs.
+    """`fit`, which is `fit_gp` with its options set, on warped outcomes, less the penalised runs.
 
     Each of `directions` is 1 if its output is better high, -1 if low, and 0 to leave it alone.
-    With noise no output is warped: a warp of single runs would move the optimum of their mean.
+    The `linear` outputs are not warped. Nor is any under noise, where a warp of single runs would
+    move the optimum of their mean.
     """
     X, Y, Yvar = runs.designs[runs.group], runs.Y, runs.Yvar
     U, penalised = to_unit_cube(X, runs.bounds), torch.zeros_like(runs.group, dtype=torch.bool)
@@ -39,14 +50,15 @@ def fit_warped(
     if not Y[~penalised].isfinite().any(0).all():  # each run is penalised in one output or another
         penalised = torch.zeros_like(penalised)
     parameters = Y.new_tensor([0.0, 1.0, 0.0]).repeat(Y.shape[1], 1)
-    for output, sign in () if noisy else used:
+    for output, sign in [pair for pair in used if not noisy and pair[0] not in linear]:
         rows = Y[:, output].isfinite() & ~penalised
         chosen = _choose(U[rows], sign * Y[rows, output], runs.cat_dims)
         parameters[output] = chosen * Y.new_tensor([sign, 1, sign])
     if not parameters[:, 2].any() and not penalised.any():
-        return fit(X, Y, Yvar)
+        return fit(X, Y, runs.bounds, Yvar=Yvar, cat_dims=runs.cat_dims)
     warp, kept = OutcomeWarp(*parameters.T.contiguous()), ~penalised
-    latent = fit(X[kept], *warp(Y[kept], None if Yvar is None else Yvar[kept]))
+    Z, Zvar = warp(Y[kept], None if Yvar is None else Yvar[kept])
+    latent = fit(X[kept], Z, runs.bounds, Yvar=Zvar, cat_dims=runs.cat_dims)
     return WarpedGP(latent, warp, X, Y, penalised, runs.bounds)
 
 
@@ -111,7 +123,10 @@ def _choose(U: Tensor, y: Tensor, cat_dims: tuple[int, ...]) -> Tensor:
     for i in (1, 3, 2, 0, 4):  # the first is the nearest to all the others, which start from it
         if Z[:, i].isfinite().all() and Z[:, i].any():
             mean, fitted = _left_out_means(U[rows], Z[:, i], cat_dims, start)
-            scores[i], start = _concordance(mean[: size // 2], y[rows[: size // 2]]), start or fitted
+            scores[i], start = (
+                _concordance(mean[: size // 2], y[rows[: size // 2]]),
+                start or fitted,
+            )
     scores[0] += tuning.WARP_MARGIN
     return candidates[scores.argmax()]
 

@@ -1,5 +1,6 @@
 """A model and a request, checked, and in the terms of the later steps."""
 
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -17,9 +18,11 @@ from botorch_qhsri._posterior.models import (
     unwrap,
 )
 from botorch_qhsri._problem.domain import Domain
+from botorch_qhsri._problem.failures import success_margin
 from botorch_qhsri._problem.observed import Observed
 from botorch_qhsri._problem.outcomes import read_ref_point
 from botorch_qhsri._problem.request import Request
+from botorch_qhsri._problem.warped import in_warped_space, latent_model, penalised_designs
 from botorch_qhsri._space import Space
 
 
@@ -30,26 +33,30 @@ class Problem:
         pool: the distinct designs that may be proposed, or None for a box that is searched.
         p: the number of objectives.
         example: `1 x d`, a design that the model can take.
+        warp: takes the objectives from the user's units to those of `posterior`, or is None.
         limits: `2 x c` limits of the constrained outcomes, which are the last of `posterior`'s.
     """
 
-    def __init__(self, model: Any, bounds: Any, choices: Any, request: Request) -> None:
-        """The model must be in eval mode."""
+    def __init__(
+        self, model: Any, bounds: Any, choices: Any, request: Request, failed: Tensor | None = None
+    ) -> None:
+        """The model must be in eval mode. `failed` (`f x d`) are runs that gave no result."""
         if (bounds is None) == (choices is None):
             raise ValueError("Pass either bounds or choices, and not both.")
         self.model, self.options = unwrap(model), read_options(request.options)
         self.allow_fewer = as_flag("allow_fewer", request.allow_fewer)
-        like = model_tensor(self.model)
+        like, latent = model_tensor(self.model), latent_model(model)
         if choices is None:
             bounds = as_bounds(bounds, like)
             if like is not None:
                 bounds = bounds.to(torch.promote_types(bounds.dtype, like.dtype))
-            trained = training_runs(self.model, bounds.shape[1], "bounds")
+            trained = training_runs(latent, bounds.shape[1], "bounds")
         else:
             choices = as_designs("choices", choices, None, like)
-            trained = training_runs(self.model, choices.shape[1], "choices")
+            trained = training_runs(latent, choices.shape[1], "choices")
             bounds = _enclosing_box(choices, [X for X, _ in trained], request)
         self.generator = make_generator(request.seed, bounds.device)
+        request = _around_failures(request, bounds, trained, failed, penalised_designs(model))
         self.domain = domain = Domain(bounds, choices, request)
         self.space, self.replicate = domain.space, domain.replication.allowed
         _check_tasks(self.model, self.space, choices, request)
@@ -66,6 +73,7 @@ class Problem:
             self._pool_size, new = len(self.pool), self.observed.is_open(self.pool)
             self.pool = self.pool if new.all() else self.pool[new]
 
+        model, request, self.warp = in_warped_space(model, request, self.space.lower)
         self.posterior, self.limits = read_posterior(
             model,
             self.example.expand(2, -1),
@@ -76,6 +84,8 @@ class Problem:
         )
         self.p = self.posterior.weights.shape[1] - self.limits.shape[1]
         self.ref_point = read_ref_point(request.ref_point, self.p, self.space.lower)
+        if self.warp is not None and self.ref_point is not None:
+            self.ref_point = self.warp.warp(self.ref_point)
 
     def describe_shortage(self, q: int, available: int) -> str:
         found = "exist" if self.pool is not None else "were found"
@@ -107,6 +117,27 @@ def _enclosing_box(choices: Tensor, trained: list[Tensor], request: Request) -> 
     baseline = as_designs("X_baseline", given, box.shape[1], choices)
     corners = torch.cat([box.double(), baseline.double(), *trained])
     return torch.stack(corners.aminmax(dim=0)).to(choices.dtype)
+
+
+def _around_failures(
+    request: Request,
+    bounds: Tensor,
+    trained: list[tuple[Tensor, Tensor]],
+    failed: Tensor | None,
+    penalised: list[Tensor],
+) -> Request:
+    """`request`, kept off the `penalised` designs, and off regions of those and the `failed`."""
+    none, crashed = bounds[:0].double(), max(penalised, key=len, default=bounds[:0]).double()
+    lost = crashed if failed is None else torch.cat([failed.double(), crashed])
+    if len(lost) == 0 or not trained:
+        return request
+    X, counts = min(trained, key=lambda pair: len(pair[0]))
+    constraints = list(request.nonlinear_inequality_constraints or ())
+    if (margin := success_margin(X.repeat_interleave(counts, 0), lost, bounds)) is not None:
+        constraints.append((margin, True))
+    given = none if request.X_avoid is None else request.X_avoid
+    avoid = torch.cat([as_designs("X_avoid", given, bounds.shape[1], none), *penalised])
+    return replace(request, nonlinear_inequality_constraints=constraints, X_avoid=avoid)
 
 
 def _check_tasks(model: Any, space: Space, choices: Tensor | None, request: Request) -> None:

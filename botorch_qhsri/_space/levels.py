@@ -66,6 +66,12 @@ class Levels:
         moves = uniform(generator, *position.shape) < 0.6 / len(self.columns)
         return self._with(X, torch.where(moves, target, position))
 
+    def step_at(self, x: Tensor) -> Tensor:
+        """For each column of the design `x` (`d`), the larger gap to a neighbouring level, or 0."""
+        position = self._position(x[None])
+        below, above = (self._with(x[None], position + step)[0] for step in (-1, 1))
+        return (above - x).maximum(x - below)
+
     def _position(self, X: Tensor) -> Tensor:
         position = torch.searchsorted(self.midpoints, X[:, self.columns].T.contiguous()).T
         return position.minimum(self.sizes - 1)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from typing import Any
 
 import torch
 from torch import Generator, Tensor
@@ -97,6 +98,11 @@ class Space:
         """Points of the box, with equally likely levels when `U` (`n x d`) is uniform."""
         X = self.lower + U * self.width
         return self.levels.spread(X, U) if self.levels else X
+
+    def level_keyword(self, ordered: bool) -> dict[int, Any]:
+        """`discrete_dims`, or else `cat_dims`, as they were understood."""
+        levels, unordered = self.levels.by_column if self.levels else {}, self._unordered.tolist()
+        return {c: values for c, values in levels.items() if (c not in unordered) == ordered}
 
     def same_categories(self, A: Tensor, B: Tensor) -> Tensor:
         """Mask (`...`): do `A` and `B` (`... x d`) agree in every unordered column?"""

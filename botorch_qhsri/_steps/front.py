@@ -36,7 +36,12 @@ def drop_dominated(candidates: Candidates, incumbent: Incumbent, problem: Proble
     """The front of mean and deviation or, with several objectives, what adds to the incumbent."""
     if incumbent.p > 1 and problem.options.returns == "improvement" and len(candidates):
         points = incumbent.ucb(candidates.mean, candidates.variance)
-        size = (points - incumbent.corners(points)).clamp_min(0).log().sum(-1)
+        size = (
+            (incumbent.unwarp(points) - incumbent.unwarp(incumbent.corners(points)))
+            .clamp_min(0)
+            .log()
+            .sum(-1)
+        )
         size = size + incumbent.log_feasibility(candidates.mean, candidates.variance)
         most = tuning.MAX_IMPROVERS if incumbent.p == 2 else tuning.MAX_IMPROVERS_BEYOND_TWO
         size, rows = size.topk(min(most, len(size)))

@@ -13,6 +13,7 @@ from botorch_qhsri._core.improvement import (
     log_expected_excess_and_gradient,
     planar_corners,
 )
+from botorch_qhsri._models._warp import OutcomeWarp
 from botorch_qhsri._posterior.candidates import Candidates
 from botorch_qhsri._posterior.predictor import in_chunks
 from botorch_qhsri._problem.outcomes import infer_ref_point, is_feasible, log_feasibility
@@ -29,6 +30,7 @@ class Incumbent:
         ref: `p` worst outcomes of interest.
         limits: `2 x c` lower and upper limits.
         scale: `p + c` prior deviations.
+        warp: that of the objectives. All of the above are warped, but hypervolume is not.
         explores: whether upper confidence bounds take the exploratory beta.
     """
 
@@ -36,18 +38,24 @@ class Incumbent:
     ref: Tensor
     limits: Tensor
     scale: Tensor
+    warp: OutcomeWarp | None = None
     explores: bool = False
 
     @classmethod
     def from_means(
-        cls, mean: Tensor, ref: Tensor | None, limits: Tensor, scale: Tensor
+        cls,
+        mean: Tensor,
+        ref: Tensor | None,
+        limits: Tensor,
+        scale: Tensor,
+        warp: OutcomeWarp | None = None,
     ) -> "Incumbent":
         """The incumbent among the means (`n x (p + c)`) of the evaluated designs."""
         p = mean.shape[1] - limits.shape[1]
         if ref is None and p > 1 and (feasible := is_feasible(mean[:, p:], limits)).any():
             ref = infer_ref_point(mean[:, :p], feasible, 1e-3 * scale[:p])
         ref = mean[:, :p].amin(0) - 3 * scale[:p] if ref is None else ref
-        return cls(mean[:0, :p], ref, limits, scale).reached(mean)
+        return cls(mean[:0, :p], ref, limits, scale, warp if p > 1 else None).reached(mean)
 
     @property
     def p(self) -> int:
@@ -94,6 +102,17 @@ class Incumbent:
         rows = _CHUNK // front.numel() + 1
         return in_chunks(lambda x: (corners_among(x, front, self.ref),), points, rows)[0]
 
+    def unwarp(self, points: Tensor) -> Tensor:
+        """Objectives (`... x p`) in the units in which hypervolume counts."""
+        return points if self.warp is None else self.warp.unwarp(points)
+
+    def log_stretch(self, mean: Tensor) -> Tensor | float:
+        """The log factor (`n`) from a warped volume that `mean` (`n x k`) adds to a real one."""
+        if self.warp is None:
+            return 0.0
+        points = mean[:, : self.p].maximum(self.ref)
+        return self.warp.log_slope(points).sum(-1)
+
     def log_feasibility(self, mean: Tensor, variance: Tensor, bound: bool = False) -> Tensor:
         """Log probability (`...`) that every constraint holds, or with `bound` a bound on it."""
         if not self.is_constrained:
@@ -131,6 +150,6 @@ class Incumbent:
         def compute(moments: Tensor) -> tuple[Tensor]:
             mean, variance = moments.unbind(1)
             best_f = self.corners(self.ucb(mean, variance))
-            return (self.log_ei_over(mean, variance, best_f, bound),)
+            return (self.log_ei_over(mean, variance, best_f, bound) + self.log_stretch(mean),)
 
         return in_chunks(compute, torch.stack([candidates.mean, candidates.variance], 1), 2**16)[0]

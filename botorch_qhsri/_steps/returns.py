@@ -43,13 +43,12 @@ def shared_improvement(points: Tensor, incumbent: Incumbent, generator: Generato
     Volumes are shares of the box between the reference point and the best of everything. They
     are exact for two objectives. For more they are sampled, at a cost linear in `p`.
     """
-    low, top = torch.cat([points, incumbent.front]).aminmax(dim=0)
-    ref = torch.where(top > low, low - _FARTHEST * (top - low), incumbent.ref).maximum(
-        incumbent.ref
-    )
+    given = points, incumbent.front, incumbent.corners(points), incumbent.ref
+    points, front, corners, ref = map(incumbent.unwarp, given)
+    low, top = torch.cat([points, front]).aminmax(dim=0)
+    ref = torch.where(top > low, low - _FARTHEST * (top - low), ref).maximum(ref)
     points, front, corners = (
-        ((values - ref) / (top - ref)).clamp_min(0)
-        for values in (points, incumbent.front, incumbent.corners(points))
+        ((y - ref) / (top - ref)).clamp_min(0) for y in (points, front, corners)
     )
     if incumbent.p == 2:
         return _under_staircase(points, front, corners)

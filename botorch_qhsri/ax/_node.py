@@ -20,6 +20,7 @@ from ax.generation_strategy.generation_node_input_constructors import (
 from ax.generation_strategy.transition_criterion import PausingCriterion, TransitionCriterion
 
 from botorch_qhsri._checks import as_count, show
+from botorch_qhsri._models._warp_choice import read_warp
 from botorch_qhsri._options import QHSRIOptions, read_options
 from botorch_qhsri._problem.replication import read_replication
 from botorch_qhsri.ax._adapter import PortfolioAdapter
@@ -79,6 +80,7 @@ class QHSRINode(GenerationNode):
         replicate: False proposes only new arms. True may propose an arm many times, and fits a
             model of the noise whose cost follows the number of distinct arms.
         max_replicates: The most unfinished runs that one arm may have.
+        warp: "auto" or False, as in `fit_gp`. Predictions stay in the metrics' own units.
         options: Settings of the portfolio search.
         torch_device: Where the model and the search run. The default is the CPU.
         seed: Makes the proposals repeatable. None follows `Client(random_seed=...)`, or else
@@ -99,6 +101,7 @@ class QHSRINode(GenerationNode):
         *,
         replicate: bool = False,
         max_replicates: int | None = None,
+        warp: str | bool = "auto",
         options: QHSRIOptions | None = None,
         torch_device: torch.device | str | None = None,
         seed: int | None = None,
@@ -109,6 +112,7 @@ class QHSRINode(GenerationNode):
         if not isinstance(name, str):
             raise TypeError(f"name must be a string, got name={show(name)}.")
         read_options(options)
+        self.warp = "auto" if read_warp(warp) else False
         replication = read_replication(replicate, 1, max_replicates)
         self.replicate, self.options = replication.allowed, options
         self.max_replicates = None if replication.most is None else int(replication.most)
@@ -157,6 +161,7 @@ class QHSRINode(GenerationNode):
             surrogate = LazySurrogate(
                 noisy=self.replicate,
                 seed=self.seed or 0,
+                config=evidence.problem[1] if self.warp else None,
                 previous=None if work.adapter is None else work.adapter.surrogate,
             )
             work.adapter = (

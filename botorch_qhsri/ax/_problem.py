@@ -10,12 +10,11 @@ from ax.core.observation import ObservationFeatures
 from ax.core.optimization_config import OptimizationConfig, PreferenceOptimizationConfig
 from ax.core.parameter import RangeParameter, get_dummy_value_for_parameter
 from ax.core.search_space import SearchSpace, SearchSpaceDigest
-from ax.core.types import ComparisonOp, TParameterization
+from ax.core.types import TParameterization
 from ax.exceptions.core import UnsupportedError
 from ax.generators.torch.utils import _to_equality_constraints, _to_inequality_constraints
 from torch import Tensor
 
-from botorch_qhsri._posterior import LinearOutputs, marginal_moments
 from botorch_qhsri._problem.outcomes import (
     OutcomeConstraints,
     infer_ref_point,
@@ -24,6 +23,7 @@ from botorch_qhsri._problem.outcomes import (
 )
 from botorch_qhsri._problem.request import Request
 from botorch_qhsri.ax._adapter import PortfolioAdapter
+from botorch_qhsri.ax._metrics import metric_sums
 
 
 def fixed_values(space: SearchSpace, features: ObservationFeatures | None) -> TParameterization:
@@ -91,32 +91,17 @@ def _outcomes(
     adapter: PortfolioAdapter, config: Any, like: Tensor
 ) -> tuple[Tensor, OutcomeConstraints, Tensor | None]:
     """The objectives, to maximise, and the constrained sums; their limits; the reference point."""
-    signature = config.objective.metric_name_to_signature
-    objectives = [
-        {signature[name]: w for name, w in terms} for terms in config.objective._parsed[1]
-    ]
-    limits: dict[tuple[tuple[str, float], ...], tuple[float, float]] = {}
-    for constraint in config.outcome_constraints:  # both limits of one sum are one constraint
-        terms = tuple(sorted(constraint.metric_weights))
-        lower, upper = limits.get(terms, (-math.inf, math.inf))
-        if constraint.op is ComparisonOp.GEQ:
-            limits[terms] = max(lower, constraint.bound), upper
-        else:
-            limits[terms] = lower, min(upper, constraint.bound)
-    sums = [*objectives, *map(dict, limits)]
-    weights = like.new_tensor([[row.get(name, 0.0) for name in adapter.outcomes] for row in sums])
-    constraints = dict(enumerate(limits.values(), start=len(objectives)))
-
+    weights, constraints = metric_sums(config, adapter.outcomes, like)
+    p = len(weights) - len(constraints)
     bounds = {t.metric_signatures[0]: t.bound for t in getattr(config, "objective_thresholds", [])}
-    thresholds = like.new_tensor(
-        [sum(w * bounds.get(name, math.nan) for name, w in terms.items()) for terms in objectives]
-    )
+    given = like.new_tensor([bounds.get(name, math.nan) for name in adapter.outcomes])
+    thresholds = torch.where(weights[:p] != 0, weights[:p] * given, 0.0).sum(-1)
     if not (missing := thresholds.isnan()).any() or missing.all():
         return weights, constraints, None if missing.all() else thresholds
     # The others are inferred from the designs that meet the constraints and the given thresholds.
-    surrogate, p = adapter.surrogate, len(objectives)
-    designs = torch.cat(surrogate.Xs).unique(dim=0)
-    mean = marginal_moments(LinearOutputs(surrogate.fits.model, weights), designs)[0]
+    mean = (
+        adapter.surrogate.fits.predict(torch.cat(adapter.surrogate.Xs).unique(dim=0))[0] @ weights.T
+    )
     feasible = is_feasible(mean[:, p:], stack_limits(constraints, mean))
     meets = feasible & ~(thresholds > mean[:, :p]).any(-1)
     inferred = infer_ref_point(mean[:, :p], meets if meets.any() else feasible)

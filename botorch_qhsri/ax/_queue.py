@@ -14,7 +14,7 @@ from ax.core.types import TParameterization
 from ax.exceptions.core import SearchSpaceExhausted
 from torch import Tensor
 
-from botorch_qhsri._loop.proposal import propose
+from botorch_qhsri._loop.proposal import Proposal
 from botorch_qhsri.ax._adapter import PortfolioAdapter
 from botorch_qhsri.ax._census import RUNS_KEY
 from botorch_qhsri.ax._problem import read_problem
@@ -24,7 +24,7 @@ _FIRST_BLOCK = 16
 
 
 @dataclass(frozen=True)
-class _Proposal:
+class _Run:
     arm: Arm
     signature: str
     metadata: dict[str, Any]
@@ -80,8 +80,8 @@ class Queue:
         rows = {arm.signature: i for i, arm in enumerate(self._arms)}
         failed = self._designs[[rows[arm.signature] for arm in lost if arm.signature in rows]]
         self._lost = len(lost)
-        self._cursor = propose(adapter.surrogate.fits, bounds, None, request, failed, weights)
-        self._ready: deque[_Proposal] = deque()
+        self._proposal = Proposal(adapter.surrogate.fits, bounds, None, request, failed, weights)
+        self._ready: deque[_Run] = deque()
         self._drawn = self.served = 0
         self._gen_time = time.monotonic() - started
 
@@ -106,7 +106,7 @@ class Queue:
     def take(self, n: int) -> GeneratorRun:
         """The next `n` runs: one arm per design, weighted by its number of runs."""
         started = time.monotonic()
-        taken: list[_Proposal] = []
+        taken: list[_Run] = []
         while len(taken) < n:
             if not self._ready:
                 self._refill(n - len(taken))
@@ -123,7 +123,7 @@ class Queue:
         return run
 
     def _refill(self, needed: int) -> None:
-        X = self._cursor.take(max(needed, self._drawn, _FIRST_BLOCK))
+        X = self._proposal.take(max(needed, self._drawn, _FIRST_BLOCK))
         if len(X) == 0:
             raise SearchSpaceExhausted(
                 f"qHSRI has no arm left to propose for this request, after {self._drawn} runs."
@@ -139,7 +139,7 @@ class Queue:
             space.check_membership(proposals[0].arm.parameters, raise_error=True)
         self._ready.extend(proposals[i] for i in index.tolist() if valid[i])
 
-    def _propose(self, X: Tensor) -> list[_Proposal]:
+    def _propose(self, X: Tensor) -> list[_Run]:
         adapter = self._adapter
         mean, covariance = adapter.surrogate.predict(X)
         proposals = []
@@ -151,10 +151,10 @@ class Queue:
             strict=True,
         ):
             arm = Arm(point.parameters) if known is None else self._arms[known]
-            proposals.append(_Proposal(arm, arm.signature, point.metadata or {}, means, variances))
+            proposals.append(_Run(arm, arm.signature, point.metadata or {}, means, variances))
         return proposals
 
-    def _as_run(self, proposals: list[_Proposal], counts: Counter[str]) -> GeneratorRun:
+    def _as_run(self, proposals: list[_Run], counts: Counter[str]) -> GeneratorRun:
         outcomes = list(enumerate(self._adapter.outcomes))
         means = {name: [p.mean[i] for p in proposals] for i, name in outcomes}
         covariances = {

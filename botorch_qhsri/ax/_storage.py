@@ -16,7 +16,7 @@ from botorch_qhsri._options import QHSRIOptions
 from botorch_qhsri.ax._node import QHSRINode
 from botorch_qhsri.ax._sobol import SobolNode
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # version 1 lacks the field `warp`, and is read with its default
 
 # Ax quotes an unknown type in its error, so these names tell the user what to import.
 _QHSRI_TYPE = "botorch_qhsri.ax.QHSRINode"
@@ -36,6 +36,7 @@ def _encode_qhsri(node: QHSRINode) -> dict[str, Any]:
         "name": node.name,
         "replicate": node.replicate,
         "max_replicates": node.max_replicates,
+        "warp": node.warp,
         "options": None if node.options is None else dataclasses.asdict(node.options),
         "torch_device": None if node.torch_device is None else str(node.torch_device),
         "seed": node.seed,

@@ -15,6 +15,7 @@ def qhsri_strategy(
     *,
     min_observed_initialization_trials: int | None = None,
     max_replicates: int | None = None,
+    warp: str | bool = "auto",
     options: QHSRIOptions | None = None,
     torch_device: torch.device | str | None = None,
     seed: int | None = None,
@@ -31,6 +32,7 @@ def qhsri_strategy(
         min_observed_initialization_trials: The finished trials that qHSRI waits for. The
             default is half the budget, or 5 without a budget.
         max_replicates: The most unfinished runs that one arm may have.
+        warp: "auto" or False, as in `fit_gp`. Predictions stay in the metrics' own units.
         options: Settings of the portfolio search.
         torch_device: Where the model and the search run. The default is the CPU.
         seed: Makes both steps repeatable. None follows `Client(random_seed=...)`, or else
@@ -54,6 +56,7 @@ def qhsri_strategy(
     node = QHSRINode(
         replicate=replicate,
         max_replicates=max_replicates,
+        warp=warp,
         options=options,
         torch_device=torch_device,
         seed=seed,

@@ -1,6 +1,7 @@
 """Our Gaussian processes behind Ax's `Surrogate` interface, one per metric."""
 
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -15,10 +16,15 @@ from botorch.utils.datasets import SupervisedDataset
 from torch import Tensor
 
 from botorch_qhsri._loop import surrogate as loop
-from botorch_qhsri._posterior import MarginalPosterior, marginal_moments, read_posterior
+from botorch_qhsri._models import LocalGP, ReplicatedGP
+from botorch_qhsri._models._warp import WarpedGP
+from botorch_qhsri._posterior import marginal_moments
 from botorch_qhsri._posterior.models import training_runs
+from botorch_qhsri._problem.outcomes import stack_limits
+from botorch_qhsri._problem.warped import latent_model
 from botorch_qhsri._space.rows import first_copies, same_design_tolerance
 from botorch_qhsri.ax._census import RUNS_KEY
+from botorch_qhsri.ax._metrics import metric_sums
 
 _FOLDS = 5  # for models that have no closed form for leaving one design out
 
@@ -29,13 +35,16 @@ class LazySurrogate(Surrogate):
     Ax asks for the adapter whenever it saves a snapshot, which must not cost a fit.
     """
 
-    def __init__(self, *, noisy: bool, seed: int, previous: "LazySurrogate | None" = None) -> None:
+    def __init__(
+        self, *, noisy: bool, seed: int, config: Any, previous: "LazySurrogate | None" = None
+    ) -> None:
+        """The optimisation `config` says how each metric may be warped. None means not at all."""
         super().__init__()
-        self._noisy, self._seed = noisy, seed
+        self._noisy, self._seed, self._config = noisy, seed, config
         self._warm_starts: Mapping[Hashable, Model] = {} if previous is None else previous._latest
 
     def clone_reset(self) -> "LazySurrogate":
-        return LazySurrogate(noisy=self._noisy, seed=self._seed, previous=self)
+        return LazySurrogate(noisy=self._noisy, seed=self._seed, config=self._config, previous=self)
 
     def fit(
         self,
@@ -50,7 +59,7 @@ class LazySurrogate(Surrogate):
         self._outcomes = [dataset.outcome_names[0] for dataset in datasets]
         self._last_search_space_digest = self._digest = search_space_digest
         self._metadata = candidate_metadata or [[] for _ in datasets]
-        for name in ("fits", "_stock_model", "_posterior", "_held_out"):
+        for name in ("fits", "_stock_model", "_held_out"):
             vars(self).pop(name, None)
 
     @property
@@ -65,8 +74,16 @@ class LazySurrogate(Surrogate):
         tables: dict[Hashable, loop.Table] = {}
         digest = self._digest
         layout = (tuple(digest.feature_names), tuple(digest.categorical_features))
-        for dataset, metadata in zip(self.training_data, self._metadata, strict=True):
+        directions = [0] * len(self.outcomes)
+        linear: list[int] = []
+        if self._config is not None:
+            weights, limits = metric_sums(self._config, self.outcomes, self.Xs[0])
+            directions, linear = loop.warp_plan(weights, stack_limits(limits, weights))
+        for i, (dataset, metadata) in enumerate(
+            zip(self.training_data, self._metadata, strict=True)
+        ):
             table = _read_runs(dataset, metadata, self._noisy)
+            table = replace(table, directions=[directions[i]], linear=[0] if i in linear else [])
             tables[(*dataset.outcome_names, table.Yvar is None, *layout)] = table
         bounds = self.Xs[0].new_tensor(digest.bounds).T
         return loop.Surrogate(
@@ -84,7 +101,8 @@ class LazySurrogate(Surrogate):
 
     @property
     def members(self) -> list[Model]:
-        return self.fits.fit_all()
+        """Each metric's model, in the warped space."""
+        return list(map(latent_model, self.fits.fit_all()))
 
     @property
     def model(self) -> Model:
@@ -92,7 +110,10 @@ class LazySurrogate(Surrogate):
 
     @cached_property
     def _stock_model(self) -> Model:
-        """The latent posterior in stock BoTorch classes where possible, for Ax's analyses."""
+        """The latent posterior in stock BoTorch classes where possible, for Ax's analyses.
+
+        Those that read the model itself, such as sensitivities, see the warped metrics.
+        """
         latent = [_latent(member) for member in self.members]
         if len(latent) == 1:
             return latent[0]
@@ -100,14 +121,8 @@ class LazySurrogate(Surrogate):
 
     @torch.no_grad()
     def predict(self, X: Tensor, use_posterior_predictive: bool = False) -> tuple[Tensor, Tensor]:
-        mean, variance = self._posterior.moments(X)
+        mean, variance = self.fits.latent_posterior.moments(X)
         return self._as_prediction(X, mean, variance, use_posterior_predictive)
-
-    @cached_property
-    def _posterior(self) -> MarginalPosterior:
-        """The posterior of all metrics, which keeps its factorisations between predictions."""
-        X = self.Xs[0]
-        return read_posterior(ModelList(*self.members), X[[0, -1]], X, self.ranges)[0]
 
     def predict_left_out(self, X: Tensor, use_posterior_predictive: bool) -> tuple[Tensor, Tensor]:
         """As `predict`, but a training design is predicted without its own runs."""
@@ -127,16 +142,20 @@ class LazySurrogate(Surrogate):
     ) -> tuple[Tensor, Tensor]:
         if with_noise:
             variance = variance + torch.cat([_noise(member, X) for member in self.members], -1)
+        mean, variance = self.fits.in_own_units(X, mean, variance)
         return mean.cpu(), torch.diag_embed(variance.clamp_min(0)).cpu()
 
     @cached_property
     def _held_out(self) -> list[tuple[Tensor, Tensor, Tensor]]:
         """Per metric: designs (`n x d`), and their held-out means and variances (`n x 1`)."""
-        return list(map(self._hold_out, self.members, self.fits.tables.values()))
+        return list(map(self._hold_out, self.fits.fit_all(), self.fits.tables.values()))
 
     @torch.no_grad()
     def _hold_out(self, member: Model, runs: loop.Table) -> tuple[Tensor, Tensor, Tensor]:
-        latent = _latent(member)
+        if isinstance(member, WarpedGP):  # the folds keep its warp
+            runs = runs.rows(~member.penalised) if len(member.penalised) else runs
+            runs, member = replace(runs, Y=member.outcome_transform.warp(runs.Y)), member.latent
+        runs, latent = replace(runs, directions=()), _latent(member)
         if _is_exact(latent):
             posterior: Any = loo_cv(latent.eval(), observation_noise=False).posterior
             ((designs, _),) = training_runs(latent, runs.X.shape[1], "X")
@@ -173,7 +192,7 @@ def _read_runs(
 
 
 def _latent(member: Any) -> Any:
-    return member.latent_models[0] if hasattr(member, "latent_models") else member
+    return member.latent_models[0] if isinstance(member, ReplicatedGP) else member
 
 
 def _is_exact(model: Model) -> bool:
@@ -182,7 +201,7 @@ def _is_exact(model: Model) -> bool:
 
 @torch.no_grad()
 def _noise(member: Any, X: Tensor) -> Tensor:
-    if hasattr(member, "noise_variance"):
+    if isinstance(member, ReplicatedGP | LocalGP):
         return member.noise_variance(X)
     noisy, latent = (member.posterior(X[:1], observation_noise=flag) for flag in (True, False))
     return (noisy.variance - latent.variance).expand(len(X), 1)

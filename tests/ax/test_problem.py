@@ -25,7 +25,7 @@ def serve(monkeypatch, designs):
     """Replace the portfolio by one that goes round `designs`."""
     X = torch.tensor(designs, dtype=torch.float64)
     portfolio = SimpleNamespace(batch=lambda q: X[torch.arange(q) % len(X)])
-    monkeypatch.setattr(_queue, "propose", lambda *arguments: Cursor(portfolio))
+    monkeypatch.setattr(_queue, "Proposal", lambda *arguments: Cursor(portfolio))
 
 
 def two_bowls(point):  # on different scales, and with a tracking metric that sorts first

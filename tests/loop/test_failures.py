@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from botorch_qhsri import Optimizer, QHSRIOptions
-from botorch_qhsri._loop.failures import success_margin
+from botorch_qhsri._problem.failures import success_margin
 from tests.campaign.simulators import bowl
 
 

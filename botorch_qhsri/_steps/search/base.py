@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from torch import Tensor
 
 from botorch_qhsri._batch.base import Batch
+from botorch_qhsri._batch.basins import Basins
 from botorch_qhsri._posterior.candidates import Candidates
 from botorch_qhsri._problem.problem import Problem
 from botorch_qhsri._steps.incumbent import Incumbent
@@ -26,7 +27,7 @@ class Search(ABC):
         mean, ref = self.baseline.mean, problem.ref_point
         if ref is None and problem.options.returns == "front":  # the paper's filter has none
             ref = (mean.amin(0) - 10 * scale)[: problem.p]
-        self.incumbent = Incumbent.from_means(mean, ref, problem.limits, scale)
+        self.incumbent = Incumbent.from_means(mean, ref, problem.limits, scale, problem.warp)
 
     def find(self, batch: Batch) -> Candidates:
         """Candidates on and behind the front of the mean and deviation that `batch` has left."""
@@ -42,6 +43,11 @@ class Search(ABC):
     def refresh(self, left: Candidates, batch: Batch) -> Candidates:
         """Those of a later round, open or not, from what is `left`."""
         return left
+
+    def around(self, basins: Basins, batch: Batch) -> Candidates:
+        """Candidates, open or not, that include some in the `basins`."""
+        assert batch.candidates is not None
+        return batch.candidates
 
     @abstractmethod
     def further(self, n: int, batch: Batch) -> Tensor:

@@ -11,7 +11,8 @@ from torch import Tensor
 
 from botorch_qhsri import _tuning as tuning
 from botorch_qhsri._batch.base import Batch
-from botorch_qhsri._core.random import integers, log_uniform, uniform
+from botorch_qhsri._batch.basins import Basins
+from botorch_qhsri._core.random import integers, log_uniform, normal, uniform
 from botorch_qhsri._posterior.candidates import Candidates
 from botorch_qhsri._problem.problem import Problem
 from botorch_qhsri._steps.incumbent import Incumbent
@@ -45,6 +46,31 @@ class PopulationSearch(Search):
         if batch.posterior.is_exact:
             found = found + self._ascended(found, batch, tuning.REFRESH_STEPS)
         return found
+
+    def around(self, basins: Basins, batch: Batch) -> Candidates:
+        """Ascents from each basin's best design, and perturbations on every scale within it."""
+        space, generator, count = self.problem.space, self.problem.generator, len(basins.X)
+        basin = torch.arange(tuning.OFFSPRING, device=basins.X.device) % count
+        reach = basins.radius[basin, None] * space.width * space.ordered
+        steps = normal(generator, len(basin), space.d) * log_uniform(
+            generator, 0.05, 1, len(basin), 1
+        )
+        steps, X = steps * reach / math.sqrt(space.d), basins.X[basin]
+        if batch.posterior.is_differentiable:
+            few = slice(4 * count)
+            starts = space.project(X[few] + steps[few] / 2)
+            best_f = basins.best_f[basin[few]]
+            peaks = ascend(
+                starts, best_f, batch.posterior, batch.incumbent, space, tuning.BASIN_STEPS
+            )
+            moved = (peaks - X[few]) / space.scale
+            inside = (0.99 * basins.radius[basin[few]] / moved.norm(dim=-1)).clamp_max(1)
+            X = torch.lerp(X[few], peaks, inside[:, None]).repeat(len(X) // len(peaks) + 1, 1)[
+                : len(X)
+            ]
+            steps[few] = 0
+        X = space.repair(X + steps / 2)
+        return Candidates.at(X, batch.posterior) if len(X) else self.seeds[:0]
 
     def further(self, n: int, batch: Batch) -> Tensor:
         space, generator, log_ei = (

@@ -1,0 +1,157 @@
+"""The region around the best design, in coordinates of its own scale and orientation.
+
+It follows from the results alone, so a resumed campaign needs no state for it.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from botorch_qhsri import _tuning as tuning
+from botorch_qhsri._options import read_options
+from botorch_qhsri._problem.request import Request
+from botorch_qhsri._space import Space
+
+
+@dataclass(frozen=True)
+class Region:
+    """Designs are `origin + axes @ u`, for local coordinates `u` within `bounds` (`2 x d`).
+
+    Columns that are not continuous keep their values. All tensors are float64.
+
+    Attributes:
+        centre: the best design (`d`).
+        radius: `d` half-widths of the box around the region, in the designs' units.
+    """
+
+    space: Space
+    centre: Tensor
+    radius: Tensor
+    origin: Tensor
+    axes: Tensor
+    bounds: Tensor
+
+    @property
+    def share(self) -> float:
+        """Of a batch. It falls with each factor of ten by which the region has shrunk."""
+        space = self.space
+        least = tuning.CONVERGED * space.tolerance
+        decades = (self.radius / least).log() / (tuning.UNCONVERGED * space.scale / least).log()
+        return tuning.REGION_SHARE * float(decades[space.continuous].max().clamp(0, 1).sqrt())
+
+    def to_local(self, X: Tensor) -> Tensor:
+        return torch.where(
+            self.space.continuous, torch.linalg.solve(self.axes, (X - self.origin).T).T, X
+        )
+
+    def to_designs(self, U: Tensor) -> Tensor:
+        return self.origin + U @ self.axes.T
+
+    def distance(self, U: Tensor) -> Tensor:
+        """From the centre to `U` (`n x d`), in half-widths; another category counts as one."""
+        step, ordered = U - self.to_local(self.centre[None]), self.space.ordered
+        widths = torch.where(self.space.continuous, 1.0, self.radius.clamp_min(1e-300))
+        return torch.where(ordered, step / widths, step.sign()).norm(dim=-1)
+
+    def rotated(self, rotation: Tensor) -> "Region":
+        return replace(self, axes=self.axes @ rotation)
+
+    def restate(self, request: Request) -> Request:
+        """`request` in local coordinates. Its caller keeps `X_avoid` and `min_distance`."""
+        space, linear = self.space, self.space.linear
+        terms: tuple[list, list] = [], []
+        if linear is not None:
+            columns = torch.arange(space.d, device=self.axes.device)
+            rows = zip(linear.A @ self.axes, linear.b - linear.A @ self.origin, strict=True)
+            for (row, rhs), is_equality in zip(rows, linear.is_equality.tolist(), strict=True):
+                terms[is_equality].append((columns, row, float(rhs)))
+        nonlinear = [
+            (
+                lambda u, g=g: g(
+                    self.to_designs(u[None]).clamp(space.lower, space.upper).to(space.dtype)
+                )[0],
+                True,
+            )
+            for g, _ in (space.nonlinear.functions if space.nonlinear else ())
+        ]
+
+        def within_bounds(U: Tensor) -> Tensor:
+            X = self.to_designs(U[:, 0]).clamp(space.lower, space.upper)
+            return self.to_local(space.post_process(X))[:, None]
+
+        middle, reach = (
+            self.to_designs(self.bounds.mean(0)),
+            self.axes.abs() @ self.bounds.diff(dim=0)[0] / 2,
+        )
+        sticks_out = (
+            (middle - reach < space.lower - space.tolerance)
+            | (middle + reach > space.upper + space.tolerance)
+        ).any()
+        pending = None if request.X_pending is None else self.to_local(request.X_pending.double())
+        if pending is not None:
+            pending = pending[self.distance(pending) < tuning.REGION_REACH]
+        return replace(
+            request,
+            inequality_constraints=terms[0],
+            equality_constraints=terms[1],
+            nonlinear_inequality_constraints=nonlinear,
+            fixed_features=None,
+            post_processing_func=within_bounds
+            if sticks_out or request.post_processing_func
+            else None,
+            discrete_dims=space.level_keyword(ordered=True),
+            cat_dims=space.level_keyword(ordered=False),
+            X_pending=pending,
+            X_avoid=None,
+            options=replace(read_options(request.options), min_distance=None),
+        )
+
+
+def find_region(X: Tensor, merit: Tensor, space: Space) -> Region | None:
+    """The region that the best designs near the very best span, if there are enough of them.
+
+    `X` (`n x d`) are designs in `space`, and `merit` (`n`) is -inf for the infeasible ones.
+    """
+    d = int(space.ordered.sum())
+    size = min(
+        max(tuning.ELITE_PER_VARIABLE * d, tuning.LEAST_ELITE), int(merit.isfinite().sum()) // 3
+    )
+    if size <= d + 1 or not space.continuous.any():
+        return None
+    centre = space.project(X[merit.argmax()[None]])[0]
+    steps = (X - centre) / space.scale
+    near = steps.norm(dim=-1).argsort()[: 2 * max(tuning.REGION_DESIGNS, 2 * size)]
+    best, rows = merit[near].topk(size)
+    if best[0] == best[-1]:  # a plateau has nothing to refine
+        return None
+    weights = math.log(size + 0.5) - torch.arange(1, size + 1).to(X).log()
+    steps = steps[near[rows]] * (weights / weights.sum()).sqrt()[:, None]
+    covariance = steps.T @ steps
+
+    # A column stays an axis if the best design lies at its bound, so that the search can too.
+    inside = (centre > space.lower + space.tolerance) & (centre < space.upper - space.tolerance)
+    turns = space.continuous & inside
+    least = (tuning.THINNEST**2 * covariance.diagonal()[space.continuous].max()).clamp_min(1e-24)
+    variance = covariance.diagonal().clamp_min(least)
+    covariance = (1 - tuning.SHRINKAGE) * covariance * (turns[:, None] & turns)
+    covariance.diagonal().copy_(variance)
+    values, vectors = torch.linalg.eigh(covariance)
+    root = (vectors * values.clamp_min(least).sqrt()) @ vectors.T  # it keeps the axes it can
+    root = torch.where(turns[:, None] & turns, root, torch.diag(variance.sqrt()))
+    axes = tuning.REGION_WIDTH * space.scale[:, None] * root
+    radius = axes.abs().sum(-1)
+
+    low, high = space.lower - centre, space.upper - centre
+    bounds = torch.stack([(low / radius).clamp_min(-1), (high / radius).clamp_max(1)])
+    bounds = torch.where(turns, bounds.new_tensor([[-1.0], [1.0]]), bounds)
+    if space.levels:  # the neighbouring levels stay within reach
+        radius = radius.maximum(space.levels.step_at(centre))
+    around = torch.stack([centre - radius, centre + radius]).clamp(space.lower, space.upper)
+    around = torch.where(space.ordered, around, torch.stack([space.lower, space.upper]))
+    axes = torch.where(space.continuous, axes, torch.diag(torch.ones_like(centre)))
+    origin = centre * space.continuous
+    return Region(
+        space, centre, radius, origin, axes, torch.where(space.continuous, bounds, around)
+    )
