@@ -5,6 +5,7 @@ from botorch.models import SingleTaskGP
 from botorch.models.transforms import Normalize
 
 from botorch_qhsri import QHSRIOptions
+from botorch_qhsri._loop import proposal, surrogate
 
 QUICK = QHSRIOptions(raw_samples=128, population=8, generations=3)
 F64 = torch.float64
@@ -51,3 +52,30 @@ def shared_rows(A, B):
 
 def terms(indices, coefficients, rhs):
     return torch.tensor(indices), torch.tensor(coefficients, dtype=F64), rhs
+
+
+def spy_on_the_loop(monkeypatch, record):
+    """Call `record(name, keywords, result)` for each fit and portfolio of the whole space."""
+    in_region = []
+
+    def spy(owner, name, keywords):
+        real = getattr(owner, name)
+
+        def wrapper(*args, **kwargs):
+            in_region.append(name == "_refine")
+            try:
+                result = real(*args, **kwargs)
+            finally:
+                in_region.pop()
+            if keywords and not any(in_region):
+                record(name, keywords(*args, **kwargs), result)
+            return result
+
+        monkeypatch.setattr(owner, name, wrapper)
+
+    def request(model, bounds, choices, request, failed):
+        return {"model": model, "bounds": bounds, "choices": choices, **vars(request)}
+
+    spy(surrogate, "fit_gp", lambda *_, **keywords: keywords)
+    spy(proposal, "make_portfolio", request)
+    spy(proposal.Proposal, "_refine", None)

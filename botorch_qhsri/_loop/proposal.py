@@ -87,6 +87,7 @@ class Proposal:
         if (sums := outcome_sums(outputs, problem.domain.request)) is None or len(X) == 0:
             return None
         rows, _, limits = sums
+        self._objective = rows[0]
         outcomes = torch.where(rows != 0, Y[:, None] * rows, 0.0).sum(-1)
         usable = outcomes.isfinite().all(-1) & is_feasible(outcomes[:, 1:], limits)
         return find_region(X, outcomes[:, 0].masked_fill(~usable, -torch.inf), space)
@@ -97,16 +98,9 @@ class Proposal:
         local = surrogate.within(region)
         if local is None:
             return
-        for _ in range(tuning.EGOP):
-            U = next(iter(local.tables.values())).X
-            with torch.no_grad():
-                p = local.latent_posterior
-                mean, _, vjp = p.moments_and_gradient(U)
-                G = vjp(torch.ones_like(mean), torch.zeros_like(mean))
-            G = G / G.norm(dim=1, keepdim=True).clamp_min(1e-300)
-            if (region.bounds.abs() == 1).all():
-                region = region.rotated(torch.linalg.eigh(G.T @ G)[1])
-                local = surrogate.within(region)
+        if tuning.ALIGN_REGION and region.turns.sum() > 1:
+            gradients = local.gradients(self._objective)
+            local = surrogate.within(region := region.aligned(gradients), local) or local
         failed = region.to_local(failed.double())
         failed = failed[region.distance(failed) < tuning.REGION_REACH]
         portfolio = make_portfolio(

@@ -24,11 +24,13 @@ class Region:
     Attributes:
         centre: the best design (`d`).
         radius: `d` half-widths of the box around the region, in the designs' units.
+        turns: `d` flags for the columns that the axes may mix.
     """
 
     space: Space
     centre: Tensor
     radius: Tensor
+    turns: Tensor
     origin: Tensor
     axes: Tensor
     bounds: Tensor
@@ -55,8 +57,14 @@ class Region:
         widths = torch.where(self.space.continuous, 1.0, self.radius.clamp_min(1e-300))
         return torch.where(ordered, step / widths, step.sign()).norm(dim=-1)
 
-    def rotated(self, rotation: Tensor) -> "Region":
-        return replace(self, axes=self.axes @ rotation)
+    def aligned(self, gradients: Tensor) -> "Region":
+        """The region with its axes along the principal directions of `gradients` (`n x d`)."""
+        columns = self.turns.nonzero()[:, 0]
+        directions = torch.nn.functional.normalize(gradients[:, columns], dim=-1, eps=1e-300)
+        rotation = torch.linalg.eigh(directions.T @ directions).eigenvectors
+        return replace(
+            self, axes=self.axes.index_copy(1, columns, self.axes[:, columns] @ rotation)
+        )
 
     def restate(self, request: Request) -> Request:
         """`request` in local coordinates. Its caller keeps `X_avoid` and `min_distance`."""
@@ -153,5 +161,5 @@ def find_region(X: Tensor, merit: Tensor, space: Space) -> Region | None:
     axes = torch.where(space.continuous, axes, torch.diag(torch.ones_like(centre)))
     origin = centre * space.continuous
     return Region(
-        space, centre, radius, origin, axes, torch.where(space.continuous, bounds, around)
+        space, centre, radius, turns, origin, axes, torch.where(space.continuous, bounds, around)
     )

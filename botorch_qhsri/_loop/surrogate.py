@@ -3,6 +3,7 @@
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from typing import Any
 
 import torch
 from botorch.models import ModelList
@@ -25,7 +26,7 @@ from botorch_qhsri._space.rows import first_copies
 class Table:
     """Runs of some outputs: `X` is `n x d`; `Y` and `Yvar` (NaN where unknown) are `n x m`.
 
-    `directions` and `linear` are those of `fit_warped`; without directions nothing is warped.
+    The other fields are those of `fit_warped`; without directions nothing is warped.
     """
 
     X: Tensor
@@ -33,6 +34,7 @@ class Table:
     Yvar: Tensor | None = None
     directions: Sequence[int] = ()
     linear: Collection[int] = ()
+    warp: Any = None
 
     def rows(self, index: Tensor) -> "Table":
         Yvar = None if self.Yvar is None else self.Yvar[index]
@@ -94,7 +96,12 @@ class Surrogate:
             return fit(table.X, table.Y, self.bounds, Yvar=table.Yvar, cat_dims=self.cat_dims)
         runs = read_runs(table.X, table.Y, table.Yvar, self.bounds, self.cat_dims)
         return fit_warped(
-            fit, runs, self.noisy or table.Yvar is not None, table.directions, table.linear
+            fit,
+            runs,
+            self.noisy or table.Yvar is not None,
+            table.directions,
+            table.linear,
+            table.warp,
         )
 
     @cached_property
@@ -134,11 +141,26 @@ class Surrogate:
             columns.append(total.masked_fill(runs == 0, torch.nan)[: len(X)])
         return torch.cat(columns, -1)
 
-    def within(self, region: Region) -> "Surrogate | None":
-        """Models of the runs nearest to `region`, in its coordinates, if each table has some."""
+    @torch.no_grad()
+    def gradients(self, weights: Tensor) -> Tensor:
+        """At the first table's designs, the gradients (`n x d`) of a sum of warped outputs."""
+        X = next(iter(self.tables.values())).X
+        mean, _, vjp = self.latent_posterior.moments_and_gradient(X)
+        return vjp(weights.expand_as(mean), torch.zeros_like(mean))
+
+    def within(self, region: Region, earlier: "Surrogate | None" = None) -> "Surrogate | None":
+        """Models of the runs nearest to `region`, in its coordinates, if each table has some.
+
+        They keep the warps of `earlier` models of the same runs.
+        """
         tables, size = {}, max(tuning.REGION_DESIGNS, 8 * len(region.centre))
         for key, table in self.tables.items():
             table = replace(table, X=region.to_local(table.X.double()))
+            if earlier is not None:
+                model = earlier.warm_starts[key]
+                is_warped = isinstance(model, WarpedGP)
+                table = replace(table, directions=table.directions if is_warped else ())
+                table = replace(table, warp=model.outcome_transform if is_warped else None)
             distance, rows = region.distance(table.X).sort()
             tables[key] = table.rows(rows[:size][distance[:size] < tuning.REGION_REACH])
         if not all(len(table.X) for table in tables.values()):

@@ -32,12 +32,13 @@ def fit_warped(
     noisy: bool,
     directions: Sequence[int],
     linear: Collection[int] = (),
+    warp: OutcomeWarp | None = None,
 ) -> Model:
     """`fit`, which is `fit_gp` with its options set, on warped outcomes, less the penalised runs.
 
     Each of `directions` is 1 if its output is better high, -1 if low, and 0 to leave it alone.
     The `linear` outputs are not warped. Nor is any under noise, where a warp of single runs would
-    move the optimum of their mean.
+    move the optimum of their mean. A given `warp` spares the choice.
     """
     X, Y, Yvar = runs.designs[runs.group], runs.Y, runs.Yvar
     U, penalised = to_unit_cube(X, runs.bounds), torch.zeros_like(runs.group, dtype=torch.bool)
@@ -49,14 +50,16 @@ def fit_warped(
             penalised[rows[flags]] = True
     if not Y[~penalised].isfinite().any(0).all():  # each run is penalised in one output or another
         penalised = torch.zeros_like(penalised)
-    parameters = Y.new_tensor([0.0, 1.0, 0.0]).repeat(Y.shape[1], 1)
-    for output, sign in [pair for pair in used if not noisy and pair[0] not in linear]:
-        rows = Y[:, output].isfinite() & ~penalised
-        chosen = _choose(U[rows], sign * Y[rows, output], runs.cat_dims)
-        parameters[output] = chosen * Y.new_tensor([sign, 1, sign])
-    if not parameters[:, 2].any() and not penalised.any():
+    kept = ~penalised
+    if warp is None:
+        parameters = Y.new_tensor([0.0, 1.0, 0.0]).repeat(Y.shape[1], 1)
+        for output, sign in [pair for pair in used if not noisy and pair[0] not in linear]:
+            rows = Y[:, output].isfinite() & kept
+            chosen = _choose(U[rows], sign * Y[rows, output], runs.cat_dims)
+            parameters[output] = chosen * Y.new_tensor([sign, 1, sign])
+        warp = OutcomeWarp(*parameters.T.contiguous())
+    if not warp.side.any() and kept.all():
         return fit(X, Y, runs.bounds, Yvar=Yvar, cat_dims=runs.cat_dims)
-    warp, kept = OutcomeWarp(*parameters.T.contiguous()), ~penalised
     Z, Zvar = warp(Y[kept], None if Yvar is None else Yvar[kept])
     latent = fit(X[kept], Z, runs.bounds, Yvar=Zvar, cat_dims=runs.cat_dims)
     return WarpedGP(latent, warp, X, Y, penalised, runs.bounds)

@@ -3,7 +3,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from botorch_qhsri._loop import proposal, surrogate
+from tests.support import spy_on_the_loop
 
 
 @pytest.fixture(autouse=True)
@@ -17,17 +17,10 @@ def _quiet():
 def calls(monkeypatch):
     """The keywords and results of each real fit, and the keywords of each real portfolio."""
     seen = SimpleNamespace(fits=[], models=[], portfolios=[])
-    fit_gp, make_portfolio = surrogate.fit_gp, proposal.make_portfolio
 
-    def fit(*args, **kwargs):
-        seen.fits.append(kwargs)
-        seen.models.append(fit_gp(*args, **kwargs))
-        return seen.models[-1]
+    def record(name, keywords, result):
+        (seen.fits if name == "fit_gp" else seen.portfolios).append(keywords)
+        seen.models += [result] if name == "fit_gp" else []
 
-    def build(model, bounds, choices, request):
-        seen.portfolios.append({"model": model, "bounds": bounds, **vars(request)})
-        return make_portfolio(model, bounds, choices, request)
-
-    monkeypatch.setattr(surrogate, "fit_gp", fit)
-    monkeypatch.setattr(proposal, "make_portfolio", build)
+    spy_on_the_loop(monkeypatch, record)
     return seen

@@ -116,7 +116,7 @@ def test_discrete_parameters_are_searched_as_such(calls):
     assert len(client._experiment.arms_by_name) == 112
     for point in trials.values():
         client._experiment.search_space.validate_membership(point)
-    assert sorted(calls.portfolios[0]["cat_dims"]) == calls.fits[0]["cat_dims"] == [2, 3]
+    assert sorted(calls.portfolios[0]["cat_dims"]) == list(calls.fits[0]["cat_dims"]) == [2, 3]
 
 
 def test_replicates_of_log_scale_arms_keep_their_arm(monkeypatch):

@@ -30,12 +30,11 @@ RESUME = """
 import json, sys
 from ax.api.client import Client
 from ax.api.configs import StorageConfig
-import botorch_qhsri.ax
-from botorch_qhsri._loop import proposal
+from botorch_qhsri.ax import _queue
 from tests.ax.helpers import loss
 
-built, build = [], proposal.make_portfolio
-proposal.make_portfolio = lambda *given: built.append(len(given[3].X_pending)) or build(*given)
+built, build = [], _queue.Proposal
+_queue.Proposal = lambda *given: built.append(len(given[3].X_pending)) or build(*given)
 report = []
 for client in (
     Client.load_from_json_file(sys.argv[1]),
@@ -135,8 +134,8 @@ def test_version_1_opens_and_goes_on():
 @pytest.mark.parametrize("position", [0, 1])
 def test_newer_version_is_refused(position):
     snapshot = json.loads(VERSION_1.read_text())
-    snapshot["generation_strategy"]["nodes"][position].update(format_version=2, novelty=1)
-    with pytest.raises(JSONDecodeError, match=r"format_version=2.*Upgrade botorch_qhsri"):
+    snapshot["generation_strategy"]["nodes"][position].update(format_version=3, novelty=1)
+    with pytest.raises(JSONDecodeError, match=r"format_version=3.*Upgrade botorch_qhsri"):
         Client._from_json_snapshot(snapshot)
 
 

@@ -2,7 +2,7 @@ import multiprocessing.forkserver
 
 import pytest
 
-from botorch_qhsri._loop import proposal, surrogate
+from tests.support import spy_on_the_loop
 
 
 @pytest.fixture
@@ -24,17 +24,8 @@ def calls(monkeypatch):
     """The keyword arguments and results of the planner's fits and searches."""
     log = {"fit_gp": [], "make_portfolio": []}
 
-    def spy(module, name):
-        real = getattr(module, name)
+    def record(name, keywords, result):
+        log[name].append({**keywords, "result": result})
 
-        def wrapper(*args, **kwargs):
-            result = real(*args, **kwargs)
-            kwargs = kwargs or vars(args[-1])  # a portfolio's request
-            log[name].append({**kwargs, "result": result})
-            return result
-
-        monkeypatch.setattr(module, name, wrapper)
-
-    spy(surrogate, "fit_gp")
-    spy(proposal, "make_portfolio")
+    spy_on_the_loop(monkeypatch, record)
     return log
