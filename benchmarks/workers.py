@@ -15,13 +15,14 @@ import numpy as np
 from botorch.test_functions import Hartmann
 from torch import Tensor
 
-from botorch_qhsri._campaign import Optimizer
+from benchmarks import campaign_tables, results
+from botorch_qhsri import Optimizer
 
 NOISE = 0.1
 
 
-def measure(settings: argparse.Namespace, noisy: bool, synchronous_for: float | None) -> float:
-    """Print one run as a row of the table, and return the seconds that it took."""
+def measure(settings: argparse.Namespace, noisy: bool, synchronous_for: float | None) -> dict:
+    """One run, as a row of the table."""
     synchronous = synchronous_for is not None
     problem, spans = Hartmann(), []
 
@@ -54,41 +55,36 @@ def measure(settings: argparse.Namespace, noisy: bool, synchronous_for: float | 
     until_last_start = (np.minimum(ends, starts.max()) - starts).sum() / (workers * starts.max())
     overall = (ends - starts).sum() / (workers * total)
     gap = problem(opt.best()[0]).item() - problem.optimal_value
-    cells = [
-        f"noise {NOISE}" if noisy else "no noise",
-        "synchronous" if synchronous else "asynchronous",
-        f"{until_last_start:.1%}",
-        f"{overall:.1%}",
-        f"{total:.0f}",
-        f"{len(opt.X):,}",
-        f"{len(opt.X.unique(dim=0)):,}",
-        f"{gap:.2g}",
-    ]
-    print(f"| {' | '.join(cells)} |", flush=True)
-    return total
+    return {
+        "noise": noisy * NOISE,
+        "synchronous": synchronous,
+        "until_last_start": until_last_start,
+        "overall": overall,
+        "seconds": total,
+        "evaluations": len(opt.X),
+        "designs": len(opt.X.unique(dim=0)),
+        "gap": gap,
+    }
 
 
-def main() -> None:
+def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--workers", type=int, default=256)
-    parser.add_argument("--rounds", type=int, default=30, help="budget, in evaluations per worker")
-    parser.add_argument("--mean", type=float, default=4.0, help="mean duration in seconds")
+    parser.add_argument("--rounds", type=int, default=10, help="budget, in evaluations per worker")
+    parser.add_argument("--mean", type=float, default=3.0, help="mean duration in seconds")
     parser.add_argument("--sigma", type=float, default=0.5, help="deviation of the log duration")
-    parser.add_argument("--small", action="store_true", help="32 workers, 4 rounds, 0.5 seconds")
-    settings = parser.parse_args()
+    parser.add_argument("--small", action="store_true", help="8 workers, 3 rounds, 0.05 seconds")
+    parser.add_argument("--results", type=Path, default=Path("benchmarks/results"))
+    settings = parser.parse_args(argv)
     if settings.small:
-        settings.workers, settings.rounds, settings.mean = 32, 4, 0.5
-    print(
-        f"{settings.workers} workers, {settings.rounds * settings.workers:,} evaluations of "
-        f"Hartmann6, log-normal durations (mean {settings.mean} s, sigma {settings.sigma}). "
-        "The synchronous run starts no batch after the time that the asynchronous one took.\n"
-    )
-    busy = "busy until the last start | busy overall"
-    print(f"| problem | mode | {busy} | seconds | evaluations | designs | gap |")
-    print("| --- | --- |" + " ---: |" * 6)
+        settings.workers, settings.rounds, settings.mean = 8, 3, 0.05
+    runs = []
     for noisy in (True, False):
-        seconds = measure(settings, noisy, synchronous_for=None)
-        measure(settings, noisy, synchronous_for=seconds)
+        runs.append(measure(settings, noisy, synchronous_for=None))
+        runs.append(measure(settings, noisy, synchronous_for=runs[-1]["seconds"]))
+    record = {name: getattr(settings, name) for name in ("workers", "rounds", "mean", "sigma")}
+    results.write_record(settings.results / "campaign" / "workers.json", record | {"runs": runs})
+    print(campaign_tables.make_tables(settings.results)["workers"])
 
 
 if __name__ == "__main__":

@@ -61,7 +61,8 @@ class Dispatcher:
 
     def cancel(self, future: Future) -> None:
         """Give up an evaluation, started or not."""
-        _cancel(self._jobs.pop(future, future))
+        if not self.lost():  # or Dask would wait for its scheduler, once for each
+            _cancel(self._jobs.pop(future, future))
 
     def lost(self) -> str | None:
         """Why no more results can come, if so."""

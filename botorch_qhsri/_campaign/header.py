@@ -73,7 +73,11 @@ def is_wider(path: Path, statement: Record, problem: Record, widen: bool) -> boo
             f"{name} is {_shown(stored.get(name))} there and {_shown(problem[name])} here"
             for name in refused
         ]
-        hint = " To keep everything and widen it, pass widen=True." if wider == changed else ""
+        hint = (
+            " To keep everything and widen it, pass widen=True (--widen)."
+            if wider == changed
+            else ""
+        )
         raise JournalError(
             f"Journal {path} belongs to another problem: {'; '.join(differences)}. It was left "
             f"untouched. Repeat the original settings, or name a new journal.{hint}"
@@ -117,11 +121,10 @@ def _compact(problem: Record) -> Record:
         if not isinstance(values, list) or len(values) <= _MOST_LISTED:
             return values
         even = np.linspace(values[0], values[-1], len(values))
-        if np.abs(even - values).max() > 4 * np.spacing(
-            np.abs(even).max().astype(problem["dtype"])
-        ):
-            return values
-        if problem["dtype"] == "float32" and (np.float32(even) != np.float32(values)).any():
+        kind = np.dtype(problem["dtype"])
+        # A step of 0.1 comes out a little differently each way, which in float64 matters nowhere.
+        slack = 4 * np.spacing(np.abs(even).max()) if kind == np.float64 else 0
+        if np.abs(even.astype(kind) - np.array(values, kind)).max() > slack:
             return values
         return {"first": values[0], "last": values[-1], "count": len(values)}
 

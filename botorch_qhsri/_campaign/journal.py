@@ -19,6 +19,7 @@ from pathlib import Path
 from typing import Any
 
 import botorch_qhsri as package  # its error classes are looked up late, since they import torch
+from botorch_qhsri._bulk import in_bulk
 
 FORMAT = "botorch_qhsri journal"
 VERSION = 2
@@ -242,6 +243,7 @@ def _read(path: Path, file: io.FileIO, after: Contents | None) -> Contents:
     return _parse(Contents(path), data)
 
 
+@in_bulk()
 def _parse(contents: Contents, data: bytes) -> Contents:
     lines = data.splitlines(keepends=True)
     last = next((i for i in reversed(range(len(lines))) if lines[i].strip()), -1)

@@ -15,6 +15,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from botorch_qhsri._bulk import in_bulk
 from botorch_qhsri._campaign.events import check_event, shape_of, statement_in
 from botorch_qhsri._campaign.journal import Contents, JournalWriter, Record
 from botorch_qhsri._loop.state import Design, Snapshot
@@ -159,6 +160,7 @@ class Ledger:
         changes = {"X": X, "outputs": outputs}
         self._commit("restate", **statement, **{k: v for k, v in changes.items() if v})
 
+    @in_bulk()
     def replay(self, contents: Contents) -> None:
         """Apply a journal's events."""
         for line, event in contents.events:

@@ -311,12 +311,10 @@ class Optimizer(Results):
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy goes on by itself. One of a campaign with a journal is as `read` gives it."""
-        state = vars(self) | {"_is_running": False}
+        state: dict[str, Any] = {**vars(self), "_is_running": False}
         if self._ledger.journal is not None:
-            state["_ledger"], state["_read_from"] = (
-                copy.copy(self._ledger),
-                self._ledger.journal.path,
-            )
+            state["_read_from"] = self._ledger.journal.path
+            state["_ledger"] = copy.copy(self._ledger)
             state["_ledger"].journal = None
         planner = self._planner  # its lock, model and plan stay behind
         state["_planner"] = planner.domain, planner.objectives, planner.settings, planner.seed
@@ -331,7 +329,7 @@ class Optimizer(Results):
         if device is not None:
             bounds = torch.tensor(keywords["bounds"], dtype=torch.float64, device=device)
             keywords = keywords | {"bounds": bounds}
-        optimizer = cls(**keywords | {"seed": ledger.seed})
+        optimizer = cls(**dict(keywords, seed=ledger.seed))
         optimizer._ledger = ledger
         return optimizer
 
@@ -364,7 +362,8 @@ class Optimizer(Results):
     def _check_idle(self, method: str) -> None:
         if self._read_from is not None:
             raise JournalError(
-                f"{method} is not possible on the copy that Optimizer.read gives. To continue "
+                f"{method} is not possible on the copy that Optimizer.read or pickle gives. To "
+                "continue "
                 f"the campaign, pass journal={str(self._read_from)!r} to Optimizer."
             )
         if self._is_running:

@@ -42,7 +42,7 @@ def run(arguments: Namespace) -> None:
 
 def _run_study(arguments: Namespace, settings: dict[str, Any], job: dict[str, Any]) -> None:
     refuse(arguments, _STATED_BY_A_STUDY, "does not go with a study, whose file states the problem")
-    device = _device(arguments.device)
+    device = usable_device(arguments.device)
     campaign = Campaign(arguments.function, arguments.journal, device=device, **settings)
     with _cluster(arguments) as executor, _summarised(campaign._view):
         campaign.run(executor=executor, workers=arguments.workers, **job)
@@ -50,7 +50,7 @@ def _run_study(arguments: Namespace, settings: dict[str, Any], job: dict[str, An
 
 def _run_function(arguments: Namespace, settings: dict[str, Any], job: dict[str, Any]) -> None:
     target = make_target(arguments)
-    bounds = target.bounds.to(_device(arguments.device))
+    bounds = target.bounds.to(usable_device(arguments.device))
     keywords = {"journal": arguments.journal, "widen": arguments.widen, **settings}
     with (
         WorkerPool(arguments.workers, preload=True)
@@ -87,7 +87,8 @@ def _summarised(look: Callable[[], View], problem: Any = None) -> Iterator[None]
     conclude()
 
 
-def _device(name: str) -> torch.device:
+def usable_device(name: str) -> torch.device:
+    """The device of --device, once it has been seen to work."""
     try:
         torch.ones(1, dtype=torch.float64, device=name).item()
     except (RuntimeError, AssertionError, TypeError, ImportError) as error:

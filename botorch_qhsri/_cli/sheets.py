@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from botorch_qhsri._cli.arguments import is_study
+from botorch_qhsri._problem.parameters import is_number
 from botorch_qhsri._report.export import ask_header, check_ask_sheet
 from botorch_qhsri._sheets.cells import printable
 from botorch_qhsri._sheets.reading import read_sheet
@@ -28,7 +29,12 @@ def init(arguments: Namespace) -> None:
 
 def ask(arguments: Namespace) -> None:
     """Write a sheet of new evaluations, or of the pending ones."""
-    campaign = _campaign(arguments, device=arguments.device, warp=arguments.warp)
+    device = "cpu"
+    if arguments.device != device:
+        from botorch_qhsri._cli.run import usable_device
+
+        device = str(usable_device(arguments.device))
+    campaign = _campaign(arguments, device=device, warp=arguments.warp)
     path = None if arguments.csv == "-" else Path(arguments.csv).expanduser()
     problem = campaign._study.problem
     if path is not None:
@@ -58,7 +64,7 @@ def evaluate(arguments: Namespace) -> int:
     if arguments.row > len(sheet.rows):
         raise ValueError(f"--row {arguments.row}: {sheet.source} has {len(sheet.rows):,} rows.")
     id = sheet.numbers("id", whole=True)[arguments.row - 1]
-    if not isinstance(id, int | float) or not campaign._look().knows(id := int(id)):
+    if not is_number(id) or not campaign._look().knows(id := int(id)):
         raise sheet.error(arguments.row - 1, "id", f"{id!r} is not an evaluation of this study")
     outcome = campaign._evaluate(id, arguments.timeout)
     if isinstance(outcome, str):

@@ -42,12 +42,13 @@ def importance(optimizer: Optimizer) -> np.ndarray:
     A, B = X[torch.randint(len(X), (2, _SAMPLES), generator=generator, device=X.device)]
     base = _mean(optimizer, A)
     size = np.abs(base).max(0).clip(min=1e-300)
-    changes = []
-    for j in range(domain.d):
-        mixed = A.clone()
-        mixed[:, j] = B[:, j]
-        changes.append(np.mean(((_mean(optimizer, mixed) - base) / size) ** 2, axis=0) / 2)
-    return (np.array(changes) / np.var(base / size, axis=0).clip(min=1e-20)).clip(0, 1)
+
+    def change(X: torch.Tensor) -> np.ndarray:
+        return np.mean(((_mean(optimizer, X) - base) / size) ** 2, axis=0)
+
+    columns = torch.eye(domain.d, dtype=torch.bool, device=X.device)
+    changes = np.array([change(torch.where(column, B, A)) for column in columns])
+    return (changes / change(B).clip(min=1e-20)).clip(0, 1)
 
 
 def held_out(optimizer: Optimizer) -> HeldOut | None:

@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
+import moocore
 import numpy as np
 from torch import Tensor
 
@@ -18,6 +19,7 @@ from botorch_qhsri._sheets.writing import check_writable, write_whole
 
 _OPENING = '<!DOCTYPE html>\n<html lang="en"><head><meta name="generator" content="botorch_qhsri">'
 _TOP_DESIGNS, _TOP_FRONT, _TOP_FAILURES = 10, 30, 20
+_MOST_FOR_VOLUME = 4  # objectives; with more, the hypervolume takes too long
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1c2430; background: #fff;
        max-width: 1100px; margin: 2em auto; padding: 0 1em }
@@ -121,7 +123,25 @@ class _Page:
             "line is the best run so far"
         )
         luck = ", which under noise is partly luck." if self._optimizer.noisy else "."
+        if 1 < len(figures) <= _MOST_FOR_VOLUME and self._feasible.any():
+            figures.insert(0, self._hypervolume())
         return _section("Progress", note + luck, figures)
+
+    def _hypervolume(self) -> str:
+        signs = np.where(self._optimizer.maximize, -1, 1)
+        losses, problem = self._objectives * signs, self._view.problem
+        reference = losses[self._feasible].max(0)
+        if problem is not None and problem.references:
+            reference = signs * list(problem.references.values())
+        counts = np.unique(np.linspace(1, len(losses), 60).round())
+        fronts = (losses[:n][self._feasible[:n]] for n in counts.astype(int))
+        volumes = np.array([moocore.hypervolume(Y, ref=reference) if len(Y) else 0 for Y in fronts])
+        axes = (
+            Axis.spanning("evaluation", counts, False),
+            Axis.spanning("hypervolume", volumes, False),
+        )
+        corner = ", ".join(f"{value:.4g}" for value in signs * reference)
+        return chart(*axes, [Marks(counts, volumes, "line")], f"Measured from ({corner})")
 
     def _outcomes(self) -> str:
         figures = []
@@ -171,8 +191,10 @@ class _Page:
             figures.append(chart(axes[0], axes[1], layers, caption))
         note = (
             f"The mean results of {len(result.observed):,} designs, each predicted by a model that "
-            f"never saw it ({diagnostics.FOLDS} folds). Noise alone keeps dots off the diagonal."
+            f"never saw it ({diagnostics.FOLDS} folds)."
         )
+        if self._optimizer.noisy:
+            note += " Noise would scatter them even if the model were perfect."
         return _section(title, note, figures)
 
     def _failures(self) -> str:

@@ -4,7 +4,6 @@ import math
 import re
 import unicodedata
 from collections.abc import Iterable
-from decimal import Decimal
 from typing import Any
 
 _EMPTY = {"", "na", "n/a", "#n/a", "-", "\u2013", "\u2014", "null", "none"}
@@ -12,7 +11,8 @@ _PLAIN = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)?")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,' ])\d{3}(?:\1\d{3})*(?:(?!\1)([.,])\d*)?")
 _AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
 _TYPOGRAPHY = str.maketrans("\u2212\u2013\u00a0\u202f\u2009\u2019", "--   '")
-_INVISIBLE = re.compile("[\u200b-\u200f\u202a-\u202e\u2060\ufeff]")
+_TYPOGRAPHY |= {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}  # full-width forms
+_INVISIBLE = "\u200b\u200c\u200d\u200e\u200f\u202a\u202b\u202c\u2060\ufeff"
 _CONTROLS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff]")
 # A spreadsheet that expects another separator starts cells inside our quotes too.
 _FORMULA = re.compile(r"""(^|[;\t\n])(?=[\s"]*[=+\-@])""")
@@ -26,7 +26,7 @@ def trimmed(cell: Any) -> Any:
     """`cell` without the spaces and invisible marks that copying and pasting leaves."""
     if not isinstance(cell, str):
         return cell
-    return (cell if cell.isascii() else _INVISIBLE.sub("", cell)).strip()
+    return cell.strip() if cell.isascii() else cell.strip().strip(_INVISIBLE).strip()
 
 
 def folded(text: str) -> str:
@@ -42,7 +42,7 @@ def is_empty(cell: Any) -> bool:
 
 def decimal_marks(cells: Iterable[Any]) -> set[str]:
     """The decimal marks that the numbers among `cells` leave no doubt about."""
-    marks = set()
+    marks: set[str] = set()
     for cell in cells:
         if not isinstance(cell, str) or not ({".", ","} - marks) & set(cell):
             continue
@@ -76,7 +76,10 @@ def is_rounding(told: float, exact: float) -> bool:
     """Could `told` be `exact`, written with fewer digits?"""
     if not math.isfinite(told):
         return False
-    unit = 10.0 ** int(Decimal(repr(told)).normalize().as_tuple().exponent)
+    digits, _, exponent = repr(float(told)).partition("e")
+    whole, _, decimals = digits.partition(".")
+    zeros = len(whole) - len(whole.rstrip("0")) if told else 0
+    unit = 10.0 ** (int(exponent or 0) + (-len(decimals.rstrip("0")) or zeros))
     # Zeros before the point may stand for dropped digits, but 100 is no rounding of 60.
     limit = unit / 2 if unit <= 1 else min(unit / 2, max(0.5, 0.05 * abs(exact)))
     return abs(told - exact) <= limit * (1 + 1e-9) + 1e-14 * abs(exact)

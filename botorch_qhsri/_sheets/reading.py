@@ -8,9 +8,11 @@ import re
 import sys
 import zipfile
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from botorch_qhsri._bulk import in_bulk
 from botorch_qhsri._extras import require
 from botorch_qhsri._sheets.cells import trimmed
 from botorch_qhsri._sheets.sheet import Names, Sheet, place_columns
@@ -19,6 +21,7 @@ MAX_ROWS = 2_000_000
 _HEADER_WITHIN = 200  # rows
 _SEPARATORS = ",;\t|"
 _MARKED = (
+    (codecs.BOM_UTF8, "utf-8"),
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -31,6 +34,7 @@ _CODE_PAGES = (
 _DECIMALS = {None: None, "point": ".", "comma": ",", ".": ".", ",": ","}
 
 
+@in_bulk()
 def read_sheet(
     path: Path | None,
     names: Names,
@@ -56,38 +60,57 @@ def read_sheet(
     elif worksheet is not None:
         raise ValueError(f"{sheet.source} is not a workbook, so it has no sheet {worksheet!r}.")
     else:
-        text = decode(data, sheet.source, encoding, [*names.all, *labels])
+        try:
+            text = decode(data, sheet.source, encoding)
+        except ValueError:
+            if encoding is not None or _unicode_form(data) is not None:
+                raise
+            text, sheet.is_guessed = _from_code_page(data, [*names.all, *labels])
         _fill(sheet, _text_rows(sheet, text, names), names)
     return sheet
 
 
-def decode(data: bytes, source: str, encoding: str | None, words: Sequence[str] | None) -> str:
-    """`data` as text. With `words=None` it must be Unicode; else they pick among code pages."""
-    encoding = encoding or next((name for mark, name in _MARKED if data.startswith(mark)), None)
-    if encoding is None and b"\0" in data[:16]:
-        encoding = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
+def decode(data: bytes, source: str, encoding: str | None = None) -> str:
+    """`data` as text, in `encoding` or else in any form of Unicode."""
+    encoding = encoding or _unicode_form(data) or "utf-8"
     try:
-        return data.decode(encoding or "utf-8").lstrip("\ufeff")
+        return data.decode(encoding).lstrip("\ufeff")
     except LookupError:
         raise ValueError(f"There is no encoding {encoding!r}.") from None
     except UnicodeDecodeError as error:
-        if encoding is not None or words is None or data.startswith(codecs.BOM_UTF8):
-            line = data.count(b"\n", 0, error.start) + 1
-            raise ValueError(
-                f"{source}, line {line}: this is not {encoding or 'UTF-8'}. Save the file as UTF-8."
-            ) from None
+        line = data.count(b"\n", 0, error.start) + 1
+        raise ValueError(
+            f"{source}, line {line}: this is not {encoding.upper()}. Save the file as UTF-8."
+        ) from None
+
+
+def _unicode_form(data: bytes) -> str | None:
+    marked = next((name for mark, name in _MARKED if data.startswith(mark)), None)
+    if marked is None and b"\0" in data[:16]:
+        return "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
+    return marked
+
+
+def _from_code_page(data: bytes, words: Sequence[str]) -> tuple[str, bool]:
+    """The reading of `data` that has most of `words`, and whether none of them was of help."""
+
+    def readings() -> Iterator[str]:
+        for page in _CODE_PAGES:
+            with suppress(UnicodeDecodeError):
+                yield data.decode(page)
+        # UTF-8 to which another program has added a line.
+        mixed = data.decode(errors="surrogateescape")
+        yield mixed.translate({0xDC00 + byte: byte for byte in range(128, 256)})
+
     telling = [word.casefold() for word in words if not word.isascii()]
-    best = -1, ""
-    for page in _CODE_PAGES:
-        try:
-            text = data.decode(page)
-        except UnicodeDecodeError:
-            continue
+    most, best = -1, ""
+    for text in readings():
         lowered = text.casefold()
-        best = max(best, (sum(word in lowered for word in telling), text), key=lambda b: b[0])
-        if best[0] == len(telling):
+        if (found := sum(word in lowered for word in telling)) > most:
+            most, best = found, text
+        if most == len(telling):
             break
-    return best[1]
+    return best, most == 0
 
 
 def _text_rows(sheet: Sheet, text: str, names: Names) -> Iterator[list[str]]:

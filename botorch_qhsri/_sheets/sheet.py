@@ -46,6 +46,7 @@ class Sheet:
         others: the names of the remaining columns.
         decimal: the decimal mark, if the user has stated it.
         usual_decimal: the one to assume when no number shows it; None if there is none.
+        is_guessed: whether nothing showed its code page, so that letters may be wrong.
     """
 
     source: str
@@ -54,6 +55,7 @@ class Sheet:
     others: list[str] = field(default_factory=list)
     decimal: str | None = None
     usual_decimal: str | None = "."
+    is_guessed: bool = False
     _marks: set[str] | None = field(default=None, init=False, repr=False)
 
     def error(self, i: int, column: str | None, reason: str) -> ValueError:
@@ -94,13 +96,13 @@ class Sheet:
             return "," if mark == "." else "."
         if self._marks is None:
             self._marks = decimal_marks(c for cells in self.columns.values() for c in cells)
-        if not own and (self._marks or {self.usual_decimal}) == {mark}:
+        if not own and (self._marks or set(self.usual_decimal or "")) == {mark}:
             return mark
         raise self.error(
             i,
             column,
             f"{cell!r} may have three decimals, or be in the thousands. State the decimal mark, "
-            "with --decimal point or --decimal comma",
+            'with --decimal point or comma (for a pool, or in Python, decimal = "point")',
         )
 
 

@@ -8,6 +8,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
+from botorch_qhsri._bulk import in_bulk
 from botorch_qhsri._campaign.evaluation import Task, evaluate_here
 from botorch_qhsri._campaign.ledger import Ledger
 from botorch_qhsri._campaign.processes import stop_processes
@@ -142,7 +143,7 @@ class Campaign:
                 raise TypeError(f"{name} must be True or False, got {name}={flag!r}.")
         self._reread()
         table = self._sheet(results, decimal=decimal, encoding=encoding, worksheet=sheet)
-        with self._turn("tell") as ledger:
+        with self._turn("tell") as ledger, in_bulk():
             problem, pool = self._study.problem, self._study.pool
             rows = read_rows(table, problem, ledger, pool, outside)
             return store_rows(rows, table, problem, ledger, replace, as_new)

@@ -52,7 +52,7 @@ def read_study(study: str | os.PathLike[str] | Mapping[str, Any]) -> Study:
     if not isinstance(study, str | os.PathLike):
         raise TypeError(f"study must be a path or a dict, got study={study!r}.")
     path = Path(study).expanduser()
-    text = decode(path.read_bytes(), str(path), None, None)
+    text = decode(path.read_bytes(), str(path))
     with at(str(path)):
         tables = _parse(text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a"))
         return _read(tables, path.absolute().parent, f"{path.stem}.jsonl")

@@ -1,5 +1,6 @@
 """A pool of candidates from a sheet, which also fills in what the parameters leave open."""
 
+import unicodedata
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -8,7 +9,7 @@ import numpy as np
 
 from botorch_qhsri._problem.named import NamedSpace
 from botorch_qhsri._problem.parameters import is_number, suggestion
-from botorch_qhsri._sheets.cells import spelled
+from botorch_qhsri._sheets.cells import folded, spelled
 from botorch_qhsri._sheets.reading import read_sheet
 from botorch_qhsri._sheets.sheet import Names, Sheet
 from botorch_qhsri._study.columns import MISSING, parameter_values
@@ -64,13 +65,12 @@ def candidates(pool: Sheet, space: NamedSpace) -> np.ndarray:
 def _implied(pool: Sheet, name: str, given: Mapping[str, Any]) -> dict[str, Any]:
     if "choices" in given or {"low", "high"} <= given.keys():
         return {}
-    cells = pool.columns[name]
     if "ordered" in given:  # which asks for labels, even if they look like numbers
-        return {"choices": _labels(cells)}
+        return {"choices": _labels(pool, name)}
     values = pool.numbers(name, whole=given.get("type") in ("int", "integer"))
     numbers = [value for value in values if is_number(value)]
     if not given and 2 * len(numbers) < len(values):
-        return {"choices": _labels(cells)}
+        return {"choices": _labels(pool, name)}
     for i, value in enumerate(values):
         if not is_number(value):
             reason = "it is empty" if value is None else f"{value!r} is not a number"
@@ -79,5 +79,16 @@ def _implied(pool: Sheet, name: str, given: Mapping[str, Any]) -> dict[str, Any]
     return {"low": min(numbers), "high": max(numbers), "type": "int" if whole else "float"}
 
 
-def _labels(cells: list[Any]) -> list[str]:
-    return list(dict.fromkeys(spelled(cell) for cell in cells if cell not in (None, "")))
+def _labels(pool: Sheet, name: str) -> list[str]:
+    labels: dict[str, str] = {}
+    for i, cell in enumerate(pool.columns[name]):
+        if cell is None or cell == "":
+            raise pool.error(i, name, "it is empty")
+        label = unicodedata.normalize("NFC", spelled(cell))
+        if pool.is_guessed and not label.isascii():
+            reason = f"{label!r} may be misread, as the file is not Unicode"
+            raise pool.error(i, name, f"{reason}. Save it as UTF-8, or state the pool's encoding")
+        if (other := labels.setdefault(folded(label), label)) != label:
+            reason = f"{label!r} may or may not mean {other!r}"
+            raise pool.error(i, name, f"{reason}. Spell them alike, or list the choices")
+    return list(labels.values())

@@ -216,16 +216,12 @@ def _check_not_swapped(
     sheet: Sheet, told: dict[str, list[Any]], asked: dict[int, dict[str, Any]]
 ) -> None:
     """Refuse two columns that hold what was asked for each other."""
-    first_moved = {}
-    for name, column in told.items():
-        moved = (i for i in asked if column[i] is not MISSING)
-        moved = (i for i in moved if not _is_near(column[i], asked[i][name]))
-        if name in sheet.columns and (i := next(moved, None)) is not None:
-            first_moved[name] = i
-    for a, b in itertools.combinations(first_moved, 2):
+    for a, b in itertools.combinations([name for name in told if name in sheet.columns], 2):
         if all(_is_near(told[a][i], v[b]) and _is_near(told[b][i], v[a]) for i, v in asked.items()):
-            reason = f"it holds the values of {b!r}, and the other way round. Swap their headers"
-            raise sheet.error(first_moved[a], a, reason)
+            for i, values in asked.items():
+                if not (_is_near(told[a][i], values[a]) or _is_near(told[b][i], values[b])):
+                    reason = f"it holds the values of {b!r}, and the other way round"
+                    raise sheet.error(i, a, f"{reason}. Swap their headers")
 
 
 def _check_constants(sheet: Sheet, problem: NamedProblem, filled: list[int]) -> None:

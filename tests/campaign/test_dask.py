@@ -1,10 +1,14 @@
 import functools
+import os
+import subprocess
+import threading
 
 import pytest
 
-from botorch_qhsri._campaign import Optimizer
+from botorch_qhsri import Campaign, EvaluationError, Optimizer
 from botorch_qhsri._cli import main
 from tests.campaign.simulators import SQUARE, die_once, three_noises
+from tests.study.helpers import HANG, PATIENCE, noted_pids, scripted, square, survivors, wait_for
 
 dask = pytest.importorskip("dask")
 distributed = pytest.importorskip("distributed")
@@ -74,3 +78,72 @@ def test_the_command_finds_its_module_on_the_workers(client, tmp_path, monkeypat
     assert main([*command.split(), "--scheduler", client.scheduler.address]) == 0
     workers = client.run(lambda: __import__("os").getpid()).values()
     assert set(Optimizer.read(journal).Y[:, 0].tolist()) == set(workers)
+
+
+@pytest.mark.slow
+def test_commands_and_functions_meet_their_timeouts(client, tmp_path, monkeypatch):
+    def f(a, b):
+        if a < 0.25:
+            subprocess.run(["sh", "-c", f"echo {os.getpid()} >> pids; {HANG}"], cwd=tmp_path)
+        return a
+
+    monkeypatch.chdir(tmp_path)
+    study = scripted(f'if awk "BEGIN {{ exit $1 >= 0.25 }}"; then {HANG}fi; echo $1', timeout=1)
+    for function in (None, f):
+        campaign = Campaign(study)
+        campaign.run(function, 4, 4, client.get_executor(), progress=False)
+        hung, *others = sorted(campaign.history(), key=lambda row: row["a"])
+        assert "timeout of 1 s" in hung["failure"] and survivors() == []
+        assert [row["y"] for row in others] == [row["a"] for row in others]
+
+
+@pytest.mark.slow
+def test_ctrl_c_ends_the_commands_on_the_workers(client, tmp_path, monkeypatch):
+    def interrupt(campaign):
+        wait_for(lambda: len(noted_pids()) == 4)
+        raise KeyboardInterrupt
+
+    monkeypatch.chdir(tmp_path)
+    campaign = Campaign(scripted(f"if mkdir first; then echo 1; exit; fi; {HANG}"))
+    with pytest.raises(KeyboardInterrupt):
+        campaign.run(None, 2, 2, client.get_executor(), callback=interrupt, progress=False)
+    assert survivors() == [] and len(campaign.pending()) == 1
+
+
+RELEASE = threading.Event()
+
+
+def held(a, b):
+    RELEASE.wait(PATIENCE)
+    return a
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("loss", ["client", "scheduler"])
+def test_a_lost_cluster_stops_the_run_and_blames_nothing(loss):
+    settings = {"host": "127.0.0.1", "dashboard_address": None, "protocol": "tcp"}
+    settings["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0", "dashboard": False}
+    campaign = Campaign(square())
+    RELEASE.clear()
+    with (
+        distributed.LocalCluster(n_workers=1, processes=False, **settings) as cluster,
+        distributed.Client(cluster.scheduler_address, set_as_default=False, timeout=5) as client,
+    ):
+
+        def cut():
+            wait_for(lambda: len(cluster.scheduler.tasks) == 6)
+            if loss == "client":
+                client.close()
+            else:
+                cluster.loop.add_callback(cluster.scheduler.stop)
+                cluster.loop.add_callback(client.scheduler_comm.abort)
+
+        cutter = threading.Thread(target=cut)
+        cutter.start()
+        try:
+            with pytest.raises(EvaluationError, match="stay pending"):
+                campaign.run(held, 20, 6, client.get_executor(), progress=False)
+        finally:
+            RELEASE.set()
+            cutter.join()
+    assert [row["status"] for row in campaign.history()] == ["pending"] * 6

@@ -11,7 +11,7 @@ import pytest
 import torch
 from botorch.test_functions import Hartmann
 
-from botorch_qhsri._campaign import Optimizer
+from botorch_qhsri._campaign import Optimizer, runner
 from botorch_qhsri._cli import main
 from botorch_qhsri._cli.arguments import parse
 from botorch_qhsri._cli.targets import known_problems, make_target
@@ -52,20 +52,6 @@ def folder(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "path", sys.path.copy())
     yield tmp_path
     sys.modules.pop("mysim", None)
-
-
-@pytest.fixture
-def qhsri(capsys):
-    def call(command, status=0):
-        try:
-            code = main(command.split())
-        except SystemExit as stop:
-            code = stop.code
-        out, err = capsys.readouterr()
-        assert code == status, err
-        return err if status else out
-
-    return call
 
 
 def failed_with(*errors):
@@ -141,6 +127,24 @@ def test_a_crashed_worker_fails_one_evaluation(qhsri):
     history = Optimizer.read("run.jsonl").history()
     assert torch.equal(history.failed, history.X[:, 0] < 0.25)
     assert "8 evaluations, 2 failed" in out and "exit status 3" in out
+
+
+def test_wider_bounds_are_adopted_on_request(qhsri):
+    command = "run mysim:simulate --minimize --q 4 --journal run.jsonl --bounds 0:1"
+    qhsri(f"{command} 0:1 --budget 4")
+    assert "widen" in qhsri(f"{command} -5:1 --budget 8", status=2)
+    assert "Resuming after 4" in qhsri(f"{command} -5:1 --budget 8 --widen")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("limit", ["--timeout 1", "--time-limit 4"])
+def test_a_function_that_hangs_is_killed_and_recorded(qhsri, folder, monkeypatch, limit):
+    monkeypatch.setattr(runner, "_GRACE_SECONDS", 0.5)
+    qhsri("run mysim:simulate --bounds 0:1 0:1 --workers 1 --budget 1")  # starts the fork server
+    out = qhsri(f"run mysim:hangs_later --bounds 0:1 --workers 1 --budget 4 {limit}")
+    assert "4 evaluations, 1 failed" in out and "killed" in out
+    with pytest.raises(ProcessLookupError):
+        os.kill(int((folder / "hanging").read_text()), 0)
 
 
 def test_a_broken_function_shows_its_traceback(qhsri):
