@@ -4,7 +4,7 @@ Most map one `Step` of a campaign to a batch (`q x d`). The others are `Standalo
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from botorch.acquisition import AcquisitionFunction, LogExpectedImprovement
@@ -24,8 +24,9 @@ from torch import Tensor
 from torch.quasirandom import SobolEngine
 
 import botorch_qhsri
+from benchmarks.problems import Task
 from benchmarks.qaei import qLogApproximateEI
-from benchmarks.standalone import CMASearch, Standalone, TPESearch, product
+from benchmarks.standalone import CMASearch, Search, Standalone, TPESearch, product
 from benchmarks.turbo import TurboSearch
 
 
@@ -113,6 +114,27 @@ def qlogei(step: Step) -> Tensor:
     return _maximise(acquisition, step, around_best=True)
 
 
+class WarpedQLogEI(Search):
+    """`qlogei` on `fit_gp(warp="auto")`, in the warped space, where that model is Gaussian."""
+
+    def __init__(self, task: Task, q: int, seed: int, like: Tensor) -> None:
+        super().__init__(task, q, seed, like)
+        X, Y = like.new_empty(0, task.dim), like.new_empty(0, 1)
+        self.step = Step(None, X, Y, q, False, None, None, None, lambda *_: None)
+
+    def tell(self, X: Tensor, Y: Tensor) -> None:
+        self.step.X, self.step.Y = torch.cat([self.step.X, X]), torch.cat([self.step.Y, Y])
+
+    def ask(self) -> Tensor:
+        step = self.step
+        step.model = model = botorch_qhsri.fit_gp(
+            step.X, step.Y, step.bounds, warm_start=step.model, seed=self.seed, warp="auto"
+        )
+        if hasattr(model, "latent"):  # it is absent if no warp was chosen
+            step = replace(step, model=model.latent, Y=model.outcome_transform(step.Y)[0])
+        return qlogei(step)
+
+
 def qaei(step: Step) -> Tensor:
     """Sequential qAEI, optimised as qLogEI is."""
     return _maximise(qLogApproximateEI(step.latent_model, step.Y.max()), step, around_best=True)
@@ -188,6 +210,7 @@ METHODS: dict[str, Method] = {
     "qhsri-paper": qhsri_paper,
     "pf": front_pick,
     "qlogei": qlogei,
+    "qlogei-warped": Standalone(WarpedQLogEI),
     "qaei": qaei,
     "top-ei": top_ei,
     "qlognei": qlognei,
@@ -199,7 +222,7 @@ METHODS: dict[str, Method] = {
     "tpe": Standalone(TPESearch),
     "sobol": sobol,
 }
-NO_POOL = {"thompson", "turbo", "cma", "tpe"}
+NO_POOL = {"qlogei-warped", "thompson", "turbo", "cma", "tpe"}
 POOL_ONLY = {"top-ei"}
 OWN_START = {"qhsri", "qhsri-distinct", "qhsri-0.1", "sobol"}  # need no shared initial design
 ONE_OBJECTIVE = {"qlogei", "qaei", "top-ei", "qlognei", *NO_POOL}

@@ -86,6 +86,7 @@ SUITES: dict[str, Suite] = {
     },
     "heldout": {
         **grid(["levy8", "rosenbrock6", "styblinskitang6"], {**_OURS, **_EI}, 25, 8),
+        **grid(["levy8", "rosenbrock6"], {"qlogei-warped": 5}, 25, 8),
         **grid(["zdt2", "zdt3", "vehiclesafety", "gmm"], {**_OURS, **_EHVI}, 20, 4),
     },
     "large": grid(

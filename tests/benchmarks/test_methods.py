@@ -80,6 +80,20 @@ def test_a_peer_beats_sobol_from_the_same_start_and_repeats_from_its_seed(name, 
     assert again["trace"]["evaluated"] == ours["trace"]["evaluated"][:3]
 
 
+def test_warped_qlogei_gets_its_model_and_incumbent_in_one_space(monkeypatch):
+    search = methods.WarpedQLogEI(Task(Levy(2)), 2, 0, uniform(0))
+    X = uniform(40, 2)
+    Y = -(30 * (X - 0.4).square().sum(-1, keepdim=True)).exp()
+    search.tell(X, Y)
+    assert search.ask().shape == (2, 2)
+    monkeypatch.setattr(methods, "qlogei", lambda step: step)
+    step = search.ask()
+    assert torch.equal(step.Y.argsort(0), Y.argsort(0))
+    assert step.Y.std() < 1e-3 * Y.std()
+    best = Y[:, 0].topk(10).indices
+    assert (step.model.posterior(X[best]).mean - step.Y[best]).abs().max() < 0.1 * step.Y.std()
+
+
 def test_turbos_region_grows_shrinks_and_restarts():
     search = turbo.TurboSearch(Task(Levy(4)), 2, 0, uniform(0))
     lengths = []
