@@ -8,7 +8,8 @@ from torch import Tensor
 
 MAX_SINGLE_BLOCK = 400
 _BLOCK_SIZE = 256
-_MAX_FITTED_BLOCKS = 8
+_FEW_BLOCKS, _MANY_BLOCKS = 8, 32
+_MOST_IN_SMALL_BLOCKS = 2048  # designs: in more small blocks, too few neighbours share one
 
 
 def shuffled(n: int, seed: int, device: torch.device) -> Tensor:
@@ -16,13 +17,13 @@ def shuffled(n: int, seed: int, device: torch.device) -> Tensor:
     return torch.as_tensor(np.random.default_rng(seed).permutation(n), device=device)
 
 
-def partition(U: Tensor) -> Tensor:
+def partition(U: Tensor, size: int = _BLOCK_SIZE) -> Tensor:
     """Indices (`blocks x size`) that hold each row of `U` once, padded with -1.
 
     Blocks are the leaves of a k-d tree that halves the widest coordinate.
     """
     n = len(U)
-    levels = 0 if n <= MAX_SINGLE_BLOCK else math.ceil(math.log2(n / _BLOCK_SIZE))
+    levels = 0 if n <= MAX_SINGLE_BLOCK else math.ceil(math.log2(n / size))
     index = torch.arange(math.ceil(n / 2**levels) * 2**levels, device=U.device).unsqueeze(0)
     for _ in range(levels):
         points = U[index % n]
@@ -32,14 +33,16 @@ def partition(U: Tensor) -> Tensor:
     return index.masked_fill(index >= n, -1)
 
 
-def fitting_blocks(U: Tensor, seed: int) -> Tensor:
+def fitting_blocks(U: Tensor, seed: int, thorough: bool = False) -> Tensor:
     """A bounded number of blocks from `partition`, and one spread over all the designs.
 
-    The former show how rough the function is, the latter how far it ranges.
+    The former show how rough the function is, the latter how far it ranges. If `thorough`, they
+    are more and larger, as the lengthscales of a function with a few narrow peaks need.
     """
-    blocks = partition(U)
+    thorough = thorough and len(U) > _MOST_IN_SMALL_BLOCKS
+    blocks = partition(U, MAX_SINGLE_BLOCK if thorough else _BLOCK_SIZE)
     if len(blocks) == 1:
         return blocks
-    chosen = shuffled(len(blocks), seed, U.device)[:_MAX_FITTED_BLOCKS]
+    chosen = shuffled(len(blocks), seed, U.device)[: _MANY_BLOCKS if thorough else _FEW_BLOCKS]
     spread = shuffled(len(U), seed, U.device)[: blocks.shape[1]]
     return torch.cat([blocks[chosen], spread.unsqueeze(0)])

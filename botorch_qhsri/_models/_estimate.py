@@ -20,6 +20,7 @@ EXACT_PRIOR = Hyperprior(lengthscale=(0.2, 1.7), variance=(1.0, 1.5), noise_fact
 # reason to look anywhere. So these priors yield only to clear evidence.
 _NOISY_PRIOR = Hyperprior(lengthscale=(0.18, 0.65), variance=(2.0, 0.65), noise_factor=(1.0, 2.0))
 _PILOT = 128  # designs on which fresh starts compete; on more, the fits were no better
+_MOST_FOR_BOTH = 2400  # designs: with more, each kernel is fitted to two blocks, and one to all
 _KNOWN_DOF = 50.0  # a known variance weighs in the noise model as this many replicates do
 
 
@@ -89,7 +90,7 @@ class _OutputFit:
         self.known = summary.known.nan_to_num(0.0) / self.scale**2
         self.dof = (summary.count - 1) * self.learnt
         self.squares = _untie(summary.squares / self.scale**2, self.dof)
-        self.blocks = fitting_blocks(self.U, seed)
+        self.blocks = fitting_blocks(self.U, seed, thorough=True)
 
     def without_noise(self, kernel: str, earlier: Hyperparameters | None) -> Estimate:
         data = Observations(self.U, self.y, torch.zeros_like(self.y), torch.ones_like(self.y))
@@ -144,6 +145,12 @@ class _OutputFit:
             best = likelihood.minimise(warm + starts)
         else:
             fresh, _ = likelihood.pilot(_PILOT).minimise(starts)
+            if likelihood.data.y.numel() > _MOST_FOR_BOTH:
+                pilot = likelihood.pilot(blocks=2)
+                optima = [pilot.minimise([fresh])[0]]
+                if kernel == "auto":
+                    optima.append(pilot.minimise([_with_other_kernel(optima[0])])[0])
+                return likelihood.minimise_from_best(warm + optima)[0]
             best = likelihood.minimise_from_best([*warm, fresh])
         if kernel == "auto":
             best = likelihood.minimise([_with_other_kernel(best[0])], best)

@@ -77,8 +77,10 @@ class Hyperparameters:
 
     def covariance(self, A: Tensor, B: Tensor) -> Tensor:
         """Prior covariances: `... x a x d` and `... x b x d` give `... x a x b`."""
-        argument = kernel_argument(self.kernel, A, B, self.lengthscale_like(A), self.cat_dims)
-        return self.variance * correlation(self.kernel, argument)
+        return self.variance * correlation(self.kernel, self.argument(A, B))
+
+    def argument(self, A: Tensor, B: Tensor) -> Tensor:
+        return kernel_argument(self.kernel, A, B, self.lengthscale_like(A), self.cat_dims)
 
     def covar_module(self, like: Tensor) -> ScaleKernel:
         """The same covariance as a GPyTorch kernel, with `like`'s dtype and device."""

@@ -4,23 +4,29 @@ The prior splits into a trend, spanned by the function's values at inducing poin
 of short range. The trend's coefficients are learnt from all designs, with the remainder independent
 between blocks of neighbours. A point's remainder is then predicted from its nearest designs.
 Neighbours alone would ignore most of what noisy runs say about a smooth function.
+
+In many variables even that misses much. But the exact mean is linear in the outcomes: for any
+weights w, it is k(x, designs) w plus the exact mean of the residuals y - (K + noise) w. So rough
+weights come from an iterative solve, and only their small residuals are kriged locally. The
+variance takes no credit for this, and errs on the high side.
 """
 
 from typing import NamedTuple
 
-import numpy as np
 import torch
-from scipy.spatial import KDTree
 from torch import Tensor, nn
 
+from botorch_qhsri._core.chunks import rows_per_chunk
 from botorch_qhsri._models._blocks import partition, shuffled
 from botorch_qhsri._models._data import Runs, to_unit_cube
 from botorch_qhsri._models._estimate import Estimate
-from botorch_qhsri._models._kernel import DoubleModule, inverse_root, kernel_argument
+from botorch_qhsri._models._iterative import kernel_sums, rough_weights
+from botorch_qhsri._models._kernel import DoubleModule, inverse_root
+from botorch_qhsri._models._neighbors import NeighborIndex
 
-_CPU_ELEMENTS, _GPU_ELEMENTS = 2**19, 2**25  # in the largest tensor of one chunk
-_MAX_TREE_DIMENSION = 12
-_MIN_TREE_QUERIES = 256
+_MAX_CENTRES = 12_288  # of the exact mean: their float32 matrix takes 0.3 GB
+_MAX_PAIRS = 6 * 10**8  # of a centre and a design, each of which costs one kernel value
+_LEAST_ROWS = 16
 
 
 class Solution(NamedTuple):
@@ -36,7 +42,6 @@ class LocalKriging(DoubleModule):
     """One standardised output on the unit cube."""
 
     U: Tensor
-    searched: Tensor
     variance: Tensor
     inducing: Tensor
     whiten: Tensor
@@ -44,6 +49,9 @@ class LocalKriging(DoubleModule):
     coefficients: Tensor  # their posterior mean; they are standard normal a priori
     spread: Tensor  # spread @ spread.T is their posterior covariance
     remainder: Tensor
+    centres: Tensor
+    weights: Tensor  # of the kernels at the centres, in the rough exact mean
+    fitted: Tensor  # a cheap estimate of the mean at the designs
 
     def __init__(self, runs: Runs, estimate: Estimate, num_neighbors: int, num_knots: int) -> None:
         super().__init__()
@@ -51,11 +59,8 @@ class LocalKriging(DoubleModule):
         self.offset = estimate.offset
         U = to_unit_cube(runs.designs[estimate.design], runs.bounds)
         self.k = min(num_neighbors, len(U))
-        # On a grid many designs are equally near. A fixed nudge makes every search agree.
-        nudge = np.random.default_rng(0).uniform(-1e-7, 1e-7, U.shape)
-        nudge[:, list(prior.cat_dims)] = 0
+        self.index = NeighborIndex(U, prior)
         self.register_buffer("U", U)
-        self.register_buffer("searched", U + U.new_tensor(nudge))
         self.register_buffer("variance", estimate.y_variance)
 
         # If every design is a neighbour, a trend has nothing to add.
@@ -67,7 +72,21 @@ class LocalKriging(DoubleModule):
         self.register_buffer("basis", U.new_empty(len(U), len(inducing)))
         for rows, basis in zip(U.split(4096), self.basis.split(4096), strict=True):
             basis.copy_(self._basis_at(rows))
-        self._learn_trend(estimate.y - prior.mean)
+
+        y, size = estimate.y - prior.mean, min(_MAX_CENTRES, _MAX_PAIRS // len(U))
+        rows = shuffled(len(U), 0, U.device)[: size if len(inducing) else 0]
+        weights = y[rows]
+        if len(rows):
+            weights = rough_weights(prior, U[rows], y[rows], self.variance[rows], self.basis[rows])
+        self.register_buffer("centres", U[rows])
+        self.register_buffer("weights", weights)
+        rough = kernel_sums(prior, U, self.centres, weights)
+        residual = y - rough
+        residual[rows] -= self.variance[rows] * weights
+        self._learn_trend(residual)
+        unspanned = (prior.variance - self.basis.norm(dim=-1).square()).clamp_min(0)
+        noise = self.remainder * self.variance / (self.variance + unspanned)
+        self.register_buffer("fitted", prior.mean + rough + residual - noise)
 
     def _learn_trend(self, y: Tensor) -> None:
         r = len(self.inducing)
@@ -97,28 +116,14 @@ class LocalKriging(DoubleModule):
     def _rows(self, index: Tensor) -> Tensor:
         return self.basis.index_select(0, index.flatten() % len(self.U)).unflatten(0, index.shape)
 
-    def neighbors(self, U: Tensor) -> Tensor:
-        """Indices (`N x k`) of the designs most correlated with each of `N x d` points."""
-        U, designs, cat_dims = U.detach(), self.searched, self.prior.cat_dims
-        lengthscale = self.prior.lengthscale_like(U)
-        suits_tree = U.is_cpu and not cat_dims and U.shape[1] <= _MAX_TREE_DIMENSION
-        if suits_tree and len(U) >= _MIN_TREE_QUERIES:
-            tree = KDTree((designs / lengthscale).numpy(), leafsize=32, balanced_tree=False)
-            points = (U / lengthscale).nan_to_num(0.0, 0.0, 0.0).numpy()
-            order = KDTree(points).indices  # queries that lie together share the cache
-            found = tree.query(points[order], self.k, workers=torch.get_num_threads())[1]
-            return torch.from_numpy(found[order.argsort()]).reshape(len(U), self.k)
-        nearest = [
-            kernel_argument("rbf", chunk, designs, lengthscale, cat_dims).topk(self.k)[1]
-            for chunk in U.split(max(64, _rows_per_chunk(U, len(designs))))
-        ]
-        return torch.cat(nearest)
-
     def predict(self, U: Tensor) -> Solution:
         """Predictions at `N x d` points, chunk by chunk."""
-        rows = _rows_per_chunk(U, self.k * max(self.k, U.shape[1], len(self.inducing)))
-        chunks = map(self._solve, U.split(rows), self.neighbors(U).split(rows))
-        return Solution(*(torch.cat(parts) for parts in zip(*chunks, strict=True)))
+        rows = rows_per_chunk(
+            U, self.k * max(self.k, U.shape[1], len(self.inducing)) // 4, _LEAST_ROWS
+        )
+        chunks = map(self._solve, U.split(rows), self.index.nearest(U, self.k).split(rows))
+        mean, *rest = (torch.cat(parts) for parts in zip(*chunks, strict=True))
+        return Solution(mean + kernel_sums(self.prior, U, self.centres, self.weights), *rest)
 
     def _solve(self, U: Tensor, index: Tensor) -> Solution:
         factor, basis = self._factor(index, self.variance[index])
@@ -145,7 +150,7 @@ class LocalKriging(DoubleModule):
         signed = nn.functional.pad(-weights, (1, 0), value=1.0)
         noise = nn.functional.pad(self.variance[index], (1, 0)).reshape(b, 1, -1)
         label = nn.functional.pad(index, (1, 0), value=-1).reshape(b, -1)
-        rows, strips = _rows_per_chunk(U, b * q * terms**2), []
+        rows, strips = rows_per_chunk(U, b * q * terms**2 // 4), []
         for start in range(0, q, rows):
             part = slice(start * terms, (start + rows) * terms)
             joint = self.prior.covariance(points[:, part], points)
@@ -158,7 +163,3 @@ class LocalKriging(DoubleModule):
         uncertain = exposure @ self.spread
         covariance = torch.cat(strips, 1) - exposure @ exposure.mT + uncertain @ uncertain.mT
         return (covariance + covariance.mT) / 2
-
-
-def _rows_per_chunk(like: Tensor, elements_per_row: int) -> int:
-    return max(1, (_CPU_ELEMENTS if like.is_cpu else _GPU_ELEMENTS) // max(1, elements_per_row))

@@ -6,7 +6,7 @@ O(n² d) once the gradient is known, and needs several times fewer factorisation
 
 import copy
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +28,7 @@ JITTER = {torch.float64: 1e-9, torch.float32: 1e-4}
 _PADDING_VARIANCE = 1e30
 _MEAN_PRECISION = 0.25
 _TOLERANCE, _TOLERANCE_PER_VALUE = 0.02, 1e-3  # in log probability: far within the sampling error
+_LAST_STEP = 5  # tolerances: after a step this small, the next would be below one
 _REACH = 3  # times the gain predicted for its next step, that a descent may still make in all
 _MAX_STEPS = 50
 
@@ -93,13 +94,13 @@ class Likelihood:
         self.lower = np.log([1e-3] * d + [1e-6, 1e-12])
         self.upper = np.log([1e3] * d + [1e5, 1e6])
 
-    def pilot(self, size: int) -> "Likelihood":
-        """The likelihood of `size` values from all over the last block, with the same prior."""
-        blocks, pilot = self.data, copy.copy(self)
-        last, rows = len(blocks.y) - 1, shuffled(blocks.y.shape[1], 0, blocks.y.device)[None, :size]
-        parts = (part[last][rows] for part in (blocks.U, blocks.y, blocks.fixed, blocks.scaled))
-        pilot.data = Observations(*parts, blocks.dof, blocks.squares)
-        pilot._y_and_ones = self._y_and_ones[last][rows]
+    def pilot(self, size: int | None = None, blocks: int = 1) -> "Likelihood":
+        """With the same prior, the likelihood of the last `blocks`, or of `size` values of each."""
+        data, pilot = self.data, copy.copy(self)
+        rows = shuffled(data.y.shape[1], 0, data.y.device)[:size]
+        parts = (data.U, data.y, data.fixed, data.scaled, self._y_and_ones)
+        U, y, fixed, scaled, pilot._y_and_ones = (part[-blocks:, rows] for part in parts)
+        pilot.data = replace(data, U=U, y=y, fixed=fixed, scaled=scaled)
         return pilot
 
     def at_centre(self, kernel: str, stretch: float = 1.0) -> Hyperparameters:
@@ -159,6 +160,8 @@ class Likelihood:
             radius = min(2 * radius, 2.0) if gained > predicted / 4 else np.abs(step).max() / 2
             if gained > 0:
                 point, derivatives = trial, None
+                if max(predicted, gained) < _LAST_STEP * tolerance:
+                    break
         return point
 
     def evaluate(self, kernel: str, theta: np.ndarray) -> _Point:

@@ -14,7 +14,7 @@ from botorch_qhsri._models._estimate import estimate_outputs
 from botorch_qhsri._models._kriging import LocalKriging
 from botorch_qhsri._models._likelihood import JITTER
 
-NUM_NEIGHBORS = 20
+NUM_NEIGHBORS = 24
 NUM_KNOTS = 256
 
 

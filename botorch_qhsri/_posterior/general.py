@@ -1,6 +1,5 @@
 """Every other model, through `model.posterior` in chunks."""
 
-import copy
 import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
@@ -17,9 +16,9 @@ from gpytorch.settings import min_variance
 from torch import Tensor
 
 from botorch_qhsri._core.chunks import rows_per_chunk
-from botorch_qhsri._models import LocalGP
 from botorch_qhsri._models._base import SummaryGP
-from botorch_qhsri._posterior.predictor import Predictor, in_chunks, stable_cholesky
+from botorch_qhsri._posterior.correlated import CorrelatedOutputs
+from botorch_qhsri._posterior.predictor import in_chunks
 from botorch_qhsri._space.rows import distances
 
 _LEAST_JOINT = 512  # designs times outputs in one call of `posterior`, whose overhead is large
@@ -27,7 +26,7 @@ _TEMPORARIES = 2  # by which such a call is taken to need more memory than our o
 _NODES = 48  # Gauss-Hermite nodes, for outcome transforms whose moments have no closed form
 
 
-class GeneralOutputs(Predictor):
+class GeneralOutputs(CorrelatedOutputs):
     """The outputs of any BoTorch model, after an optional posterior transform.
 
     Conditioning uses the posterior's own correlation where it is Gaussian, possibly under an
@@ -40,36 +39,13 @@ class GeneralOutputs(Predictor):
         """`example` is one design twice, in the model's dtype; `landmarks` are its designs."""
         self._model, self._transform, self._dtype = model, transform, example.dtype
         self._landmarks, self._scale = landmarks, scale
-        self._seen = example.new_zeros(0, example.shape[1], dtype=torch.float64)
-        self._seen_noise = self._factor = self._seen
-        self._latest = 0
-        self._local = transform is None and isinstance(model, LocalGP)
-        if self._local:
-            self.num_outputs, self._is_gaussian = model.num_outputs, False
-            self.prior_variance = model.prior_variance.double()
-            return
+        super().__init__(example.double()[:0])
         posterior = self._posterior(example)
         self.num_outputs = self._marginals(posterior, len(example))[0].shape[-1]
         self._is_gaussian = isinstance(_innermost(posterior), GPyTorchPosterior)
         # Some posteriors hold variances only: to them, a design is unrelated to its own copy.
         self._is_gaussian = self._is_gaussian and bool(self._joint(example)[2][:, 0, 1].max() > 0.5)
         self.is_differentiable = isinstance(model, GPyTorchModel | GP)
-
-    def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        if len(self._seen):
-            mean, variance, V = self._given_seen(X)
-            return mean, variance * (1 - (V * V).sum(-1)).clamp_min(1e-12)
-        mean, variance = self._plain_moments(X)
-        return mean, variance
-
-    def covariance(self, X: Tensor) -> Tensor:
-        n = len(self._seen)
-        _, variance, R = self._joint(torch.cat([self._seen, X]))
-        if n:
-            V = torch.linalg.solve_triangular(self._factor, R[:, :n, n:], upper=False)
-            R = R[:, n:, n:] - V.mT @ V
-        deviation = variance[n:].T.sqrt()
-        return R * deviation[:, :, None] * deviation[:, None]
 
     def noise(self, X: Tensor) -> Tensor:
         if self._transform is None and isinstance(self._model, SummaryGP):
@@ -81,53 +57,31 @@ class GeneralOutputs(Predictor):
 
         return in_chunks(compute, X, self._rows())[0]
 
-    def condition(self, X: Tensor, runs: Tensor | None = None) -> "GeneralOutputs":
-        result = copy.copy(self)
-        noise = X.new_zeros(len(X), self.num_outputs)
-        if runs is not None:
-            noise = self.noise(X) / runs[:, None]
-        result._seen, result._latest = torch.cat([self._seen, X]), len(X)
-        result._seen_noise = torch.cat([self._seen_noise, noise]) if len(self._seen) else noise
-        _, variance, R = self._joint(result._seen)
-        result._factor = stable_cholesky(R, (result._seen_noise / variance).T)
-        return result
-
-    def variance_drop(self, X: Tensor) -> Tensor:
-        _, variance, V = self._given_seen(X)
-        return variance * V[..., len(self._seen) - self._latest :].square().sum(-1)
-
     def _rows(self) -> int:
         """A call's memory grows with the square of its rows, and with the training designs."""
         entries = rows_per_chunk(self._scale, _TEMPORARIES)
         joint = min(math.isqrt(entries), entries // max(len(self._landmarks), 1))
         return max(max(joint, _LEAST_JOINT) // self.num_outputs, 32)
 
-    def _plain_moments(self, X: Tensor) -> tuple[Tensor, ...]:
+    def _plain_moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
         if len(X) == 0:
             return X.new_zeros(0, self.num_outputs), X.new_zeros(0, self.num_outputs)
-        if self._local:
-            mean, variance = self._model.marginal_moments(X.to(self._dtype))
-            return mean.double(), variance.double().clamp_min(1e-300)
-        return in_chunks(lambda x: self._marginals(self._posterior(x), len(x)), X, self._rows())
+        mean, variance = in_chunks(
+            lambda x: self._marginals(self._posterior(x), len(x)), X, self._rows()
+        )
+        return mean, variance
 
-    def _given_seen(self, X: Tensor) -> tuple[Tensor, ...]:
-        """Plain moments, and whitened correlations (`n x m x seen`) with the seen designs."""
+    def _against_seen(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        if not self._is_gaussian:
+            return *self._plain_moments(X), self._proximity(self._seen, X)
         n = len(self._seen)
+        mean, variance, R = self._joint(torch.cat([self._seen, X]))
+        return mean[n:], variance[n:], R[:, :n, n:]
 
-        def compute(part: Tensor) -> tuple[Tensor, ...]:
-            if self._is_gaussian:
-                mean, variance, R = self._joint(torch.cat([self._seen, part]))
-                mean, variance, R = mean[n:], variance[n:], R[:, :n, n:]
-            else:
-                mean, variance = self._plain_moments(part)
-                R = self._proximity(self._seen, part)
-            V = torch.linalg.solve_triangular(self._factor, R, upper=False)
-            return mean, variance, V.permute(2, 0, 1)
-
-        return in_chunks(compute, X, max(self._rows() // 2, n) if self._is_gaussian else 2048)
+    def _rows_against_seen(self) -> int:
+        return max(self._rows() // 2, len(self._seen)) if self._is_gaussian else 2048
 
     def _joint(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Plain moments, and each output's correlation (`m x n x n`)."""
         if not self._is_gaussian:
             mean, variance = self._plain_moments(X)
             return mean, variance, self._proximity(X, X).expand(self.num_outputs, -1, -1)

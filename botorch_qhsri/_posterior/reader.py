@@ -11,6 +11,7 @@ from botorch_qhsri._checks import as_finite, show
 from botorch_qhsri._models import LocalGP, ReplicatedGP
 from botorch_qhsri._posterior.exact import ExactOutputs, Training, is_plain
 from botorch_qhsri._posterior.general import GeneralOutputs
+from botorch_qhsri._posterior.local import LocalOutput
 from botorch_qhsri._posterior.marginal import MarginalPosterior
 from botorch_qhsri._posterior.models import (
     LinearOutputs,
@@ -125,11 +126,14 @@ class _Reader:
                     noise = partial(_noise_of, member, self._example.dtype, list(group))
                     parts.append(ExactOutputs(Training.stack(list(group.values())), noise))
                     blocks.append(block[list(group)])
+            elif isinstance(member, LocalGP):
+                parts += [LocalOutput(member, i) for i in used]
+                blocks.append(block[used])
             elif is_plain(member, self._example):
                 plain |= {start + i: Training.of(member, i) for i in used}
             elif used:
                 # A sum of outputs that may be correlated is left to the model's joint posterior.
-                summed = ((block != 0).sum(0) > 1) & (not isinstance(member, LocalGP))
+                summed = (block != 0).sum(0) > 1
                 for column in summed.nonzero()[:, 0].tolist():
                     weights = block[:, column].to(self._example)
                     parts.append(self.general(member, ScalarizedPosteriorTransform(weights)))

@@ -2,7 +2,10 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from botorch_qhsri._models import LocalGP, ReplicatedGP, _kriging, fit_gp
+from botorch_qhsri._core import chunks
+from botorch_qhsri._models import LocalGP, ReplicatedGP, fit_gp
+from botorch_qhsri._models._kernel import Hyperparameters
+from botorch_qhsri._models._neighbors import NeighborIndex
 from tests.models.helpers import noisy_runs, reference_posterior, rms, uniform, unit_bounds, wave
 
 
@@ -39,7 +42,7 @@ def test_without_knots_each_prediction_is_a_gp_on_the_runs_of_the_nearest_design
 
 def test_joint_covariance_is_that_of_the_prediction_errors(model, monkeypatch):
     """Dense algebra: the trend's posterior, then each point's kriging of the remainder."""
-    monkeypatch.setattr(_kriging, "_CPU_ELEMENTS", 2000)
+    monkeypatch.setattr(chunks, "_CPU_ENTRIES", 500)
     local, points = model._latent[0], 0.3 * uniform(9, 2)
     everywhere, prior = torch.cat([points, local.U]), local.prior
     at_inducing = prior.covariance(
@@ -51,7 +54,7 @@ def test_joint_covariance_is_that_of_the_prediction_errors(model, monkeypatch):
     information = basis[9:].T @ torch.linalg.solve(remainder[9:, 9:], basis[9:])
     trend = torch.linalg.inv(torch.linalg.inv(at_inducing) + information)
     errors = torch.eye(9, 89, dtype=torch.float64)
-    for i, near in enumerate(local.neighbors(points) + 9):
+    for i, near in enumerate(local.index.nearest(points, 6) + 9):
         errors[i, near] = -torch.linalg.solve(remainder[near][:, near], remainder[near, i])
     expected = model._scales[0] ** 2 * errors @ (remainder + basis @ trend @ basis.T) @ errors.T
     posterior = model.posterior(points)
@@ -122,3 +125,23 @@ def test_the_switch_counts_designs_not_runs():
     assert kinds == [LocalGP, ReplicatedGP]
     with pytest.raises(ValueError, match="num_neighbors=0"):
         LocalGP(X, Y, num_neighbors=0)
+
+
+def test_in_many_variables_the_mean_is_next_to_the_exact_gps(device):
+    X, points = uniform(600, 10, device), uniform(200, 10, device)
+    Y = (4 * X).sin().prod(-1, keepdim=True) + (7 * X[:, :5]).sin().sum(-1, keepdim=True)
+    exact = fit_gp(X, Y, unit_bounds(10, device)).posterior(points).mean
+    options = {"bounds": unit_bounds(10, device), "noisy": False}
+    alone, whole = (LocalGP(X, Y, num_knots=r, **options).posterior(points).mean for r in (0, 64))
+    assert rms(whole - exact) < 0.1 * rms(alone - exact)
+
+
+@pytest.mark.parametrize(("d", "cat_dims"), [(2, ()), (14, ()), (3, (1,))])
+@pytest.mark.parametrize("n", [5, 70, 900])
+def test_the_index_finds_the_nearest_designs(n, d, cat_dims, device):
+    U, points = uniform(n, d, device), uniform(20, d, device)
+    for rows in (U, points):
+        rows[:, cat_dims] = (3 * rows[:, cat_dims]).floor()
+    prior = Hyperparameters("rbf", cat_dims, tuple(1 + 0.02 * i for i in range(d)), 1.0, 0.0, 1.0)
+    expected = prior.covariance(points, U).topk(5).indices
+    assert torch.equal(NeighborIndex(U, prior).nearest(points, 5), expected)

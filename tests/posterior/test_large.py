@@ -1,0 +1,117 @@
+"""The paths that only many designs take: panels, float32 and shared neighbourhoods."""
+
+import pytest
+import torch
+from botorch.models import MixedSingleTaskGP, SingleTaskGP
+from hypothesis import given
+from hypothesis import strategies as st
+from torch.testing import assert_close
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from botorch_qhsri import LocalGP, fit_gp
+from botorch_qhsri._posterior import marginal_moments, read_posterior
+from botorch_qhsri._posterior.factor import Factor
+from tests.support import F64, bowls, unit_box
+
+
+def read(model, X):
+    return read_posterior(model.eval(), X[[0, 0]], X, X.new_ones(X.shape[1]))[0]
+
+
+@given(st.integers(2, 30), st.integers(1, 12), st.integers(0, 40), st.data())
+def test_a_factor_solves_as_a_triangular_matrix_does(n, width, merge_up_to, data):
+    torch.manual_seed(n)
+    A, K = torch.randn(2, n, n + 3, dtype=F64), torch.randn(2, 4, n, dtype=F64)
+    L, old = torch.linalg.cholesky(A @ A.mT), data.draw(st.integers(1, n - 1))
+    factor = Factor.of(L[:, :old, :old], width)
+    factor = factor.extended(L[:, old:, :old], L[:, old:, old:], merge_up_to)
+    V, size = K @ L.inverse().mT, data.draw(st.integers(1, n))
+    assert_close(factor.whiten(K), V)
+    assert_close(factor.weights(V.clone()), K @ (A @ A.mT).inverse())
+    assert_close(factor.leading(size).whiten(K[..., :size]), V[..., :size])
+    assert_close(K @ factor.last_columns(n - old), V[..., old:])
+
+
+@pytest.mark.parametrize("noise", [1e-2, 1e-6])
+@torch.no_grad()
+def test_many_designs_give_the_posterior_and_its_gradient(noise, device):
+    X, points = (torch.rand(n, 5, dtype=F64).to(device) for n in (650, 40))
+    Y = bowls(X, 2)
+    model = SingleTaskGP(X, Y, torch.full_like(Y, noise), outcome_transform=None)
+    points[:10] = X[:10] + 1e-4
+    posterior, expected = read(model, X), model.posterior(points)
+    assert_close(posterior.moments(points), (expected.mean, expected.variance), atol=0, rtol=1e-6)
+    for rows in (points[10:], points):
+        quick = posterior.with_tolerance(0.01)
+        assert_close(quick.moments(rows)[1], posterior.moments(rows)[1], atol=0, rtol=0.01)
+        assert torch.equal(quick.moments(rows)[0], posterior.moments(rows)[0])
+    a, b = torch.randn(2, 40, 2, dtype=F64).to(device)
+    with torch.enable_grad():
+        traced = model.posterior(leaf := points.clone().requires_grad_())
+        (gradient,) = torch.autograd.grad((a * traced.mean + b * traced.variance).sum(), leaf)
+    for tolerance in (0, 0.01):
+        vjp = posterior.with_tolerance(tolerance).moments_and_gradient(points)[2]
+        assert_close(vjp(a, b), gradient, atol=1e-6 + tolerance / 10, rtol=0)
+
+
+@torch.no_grad()
+def test_float32_serves_where_it_is_accurate():
+    X, points = torch.rand(650, 12, dtype=F64), torch.rand(40, 12, dtype=F64)
+    model = SingleTaskGP(X, bowls(X))
+    model.covar_module.lengthscale = 0.4
+    precise, quick = (read(model, X).with_tolerance(t).moments(points)[1] for t in (0, 0.01))
+    assert 1e-10 < (quick / precise - 1).abs().max() < 1e-4
+
+
+@torch.no_grad()
+def test_tiny_variances_keep_their_precision():
+    X = torch.cat([torch.rand(350, 2, dtype=F64), 0.3 + 1e-3 * torch.rand(300, 2, dtype=F64)])
+    model, points = fit_gp(X, bowls(X), unit_box(2)), X[-20:] + 1e-5
+    K = model.covar_module(torch.cat([X, points])).to_dense()
+    L = torch.linalg.cholesky(K[:650, :650] + model.likelihood.noise * torch.eye(650))
+    V = torch.linalg.solve_triangular(L, K[:650, 650:], upper=False)
+    expected = (K.diagonal()[650:] - V.square().sum(0)) * model.outcome_transform.stdvs[0] ** 2
+    posterior = read(model, X).with_tolerance(0.01)
+    assert expected.max() < 1e-9 * posterior.parts[0].prior_variance
+    assert_close(posterior.moments(points)[1][:, 0], expected, atol=0, rtol=0.02)
+
+
+def test_a_categorical_kernels_memory_is_linear_in_the_rows():
+    X, sizes = torch.randint(8, (3000, 5)).double(), []
+
+    class Sizes(TorchDispatchMode):
+        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+            result = func(*args, **(kwargs or {}))
+            sizes.append(result.numel() if isinstance(result, torch.Tensor) else 0)
+            return result
+
+    model = MixedSingleTaskGP(X[:10], bowls(X[:10]), list(range(5)))
+    with Sizes():
+        marginal_moments(model, X)
+    assert max(sizes) <= 3000 * 10 * 5
+
+
+@pytest.mark.parametrize("runs", [None, 4.0])
+@torch.no_grad()
+def test_a_local_gp_is_conditioned_as_the_exact_gp_is(runs, device):
+    X, points = (torch.rand(n, 3, dtype=F64).to(device) for n in (120, 30))
+    Y, box = (6 * X).sin().sum(-1) + 0.1 * torch.randn(120).to(X), unit_box(3, device=device)
+    local = read(LocalGP(X, Y, bounds=box, num_neighbors=120), X)
+    exact = read(fit_gp(X, Y, box, noisy=True), X)
+    for seen in points[:8].split(4):
+        counts = None if runs is None else seen.new_full((4,), runs)
+        local, exact = local.condition(seen, counts), exact.condition(seen, counts)
+    for method in ("moments", "covariance", "variance_drop"):
+        ours, theirs = (getattr(posterior, method)(points[8:]) for posterior in (local, exact))
+        assert_close(ours, theirs, atol=1e-5, rtol=0.01)
+
+
+@pytest.mark.parametrize("noisy", [False, True])
+@torch.no_grad()
+def test_a_local_gps_screening_mean_is_near_its_mean_and_equal_to_it_elsewhere(noisy, device):
+    X = torch.rand(330, 3, dtype=F64).to(device)
+    Y = bowls(X) + 0.2 * noisy * torch.randn(330, 1).to(X)
+    posterior = read(LocalGP(X[:300], Y[:300], noisy=noisy), X)
+    error = (posterior.screening_mean(X.flip(0)).flip(0) - posterior.moments(X)[0]).abs()
+    assert error[:300].max() < (0.02 if noisy else 1e-4)
+    assert error[300:].max() < 1e-9
