@@ -7,6 +7,7 @@ from torch import Tensor
 
 from botorch_qhsri import _tuning as tuning
 from botorch_qhsri._batch.spacing import greedy_subset
+from botorch_qhsri._core.sums import sum_by
 from botorch_qhsri._problem.problem import Problem
 from botorch_qhsri._space.rows import distances, nearest
 from botorch_qhsri._steps.weights import Weighted
@@ -24,7 +25,7 @@ def merge_near_copies(portfolio: Weighted, X: Tensor, problem: Problem) -> Weigh
     target = torch.arange(len(X), device=X.device)
     target[rows] = heads[(close & greedy_subset(close)).long().argmax(-1)]
     listed = torch.cat([portfolio.rows, target[rows]]).unique()
-    shares = X.new_zeros(len(X)).index_add_(0, target[portfolio.rows], portfolio.shares)
+    shares = sum_by(target[portfolio.rows], portfolio.shares, len(X))
     shares = shares[listed] * torch.isin(listed, target[rows])
     return replace(
         portfolio, rows=listed, shares=shares / shares.sum(), lead=target[portfolio.lead]

@@ -7,6 +7,7 @@ import torch
 from botorch_qhsri import _tuning as tuning
 from botorch_qhsri._batch.base import Batch
 from botorch_qhsri._batch.merging import merge_near_copies
+from botorch_qhsri._core.sums import sum_by
 from botorch_qhsri._posterior.candidates import Candidates
 from botorch_qhsri._problem.problem import Problem
 from botorch_qhsri._space.rows import is_fresh
@@ -60,9 +61,7 @@ class ReplicatedBatch(Batch):
             return first
         rows, slot = torch.cat([each.rows for each in self.portfolios]).unique(return_inverse=True)
         shares = torch.cat([each.shares for each in self.portfolios]) / len(self.portfolios)
-        mixed = replace(
-            first, rows=rows, shares=shares.new_zeros(len(rows)).index_add_(0, slot, shares)
-        )
+        mixed = replace(first, rows=rows, shares=sum_by(slot, shares, len(rows)))
         return merge_near_copies(mixed, self.found.X, self.problem)
 
     def given_pending(self) -> "ReplicatedBatch | None":

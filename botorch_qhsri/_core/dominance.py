@@ -29,8 +29,9 @@ def pareto_rank(Y: Tensor, enough: int | None = None) -> Tensor:
 
 def non_dominated_torch(Y: Tensor) -> Tensor:
     """`non_dominated` on any device, in memory linear in `n`."""
-    if len(Y) == 0:
-        return Y.new_zeros(0, dtype=torch.bool)
+    if len(Y) <= _BLOCK:  # in a few operations, and without a host sync
+        covered = covers(Y, Y)
+        return (covered <= covered.T).all(0)
     order = torch.arange(len(Y), device=Y.device)
     for column in Y.unbind(-1)[::-1]:
         order = order[column[order].argsort(descending=True, stable=True)]
@@ -54,11 +55,11 @@ def pareto_rank_torch(Y: Tensor, enough: int | None = None) -> Tensor:
 
 
 def covers(A: Tensor, B: Tensor) -> Tensor:
-    """Mask (`a x b`): is row i of `A` at least row j of `B` in every column?"""
-    columns = B.T.contiguous()
-    mask = A[:, :1] >= columns[0]
-    for t in range(1, A.shape[1]):
-        mask &= A[:, t, None] >= columns[t]
+    """Mask (`... x a x b`): is row i of `A` at least row j of `B` in every column?"""
+    columns = B.mT.contiguous()
+    mask = A[..., :1] >= columns[..., :1, :]
+    for t in range(1, A.shape[-1]):
+        mask &= A[..., t, None] >= columns[..., t, None, :]
     return mask
 
 

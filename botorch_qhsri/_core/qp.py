@@ -6,6 +6,7 @@ y'Py / 2 - r'y over y >= 0. All tensors here are float64.
 
 import numpy as np
 import torch
+from scipy.linalg import solve_triangular
 from scipy.optimize import nnls
 from torch import Tensor
 
@@ -14,6 +15,7 @@ from botorch_qhsri._extras import require
 SOLVERS = ("auto", "qpth")
 _PATIENCE = 6  # pivoting steps without progress before the safeguard takes over
 _TOLERANCE = 1e-11
+_MOST_ON_HOST = 160  # assets of a single problem: one transfer then beats a sync for each step
 
 
 def solve_qp(P: Tensor, solver: str = "auto", ridge: float = 1e-13) -> Tensor:
@@ -29,63 +31,80 @@ def solve_qp(P: Tensor, solver: str = "auto", ridge: float = 1e-13) -> Tensor:
     C = P / root.unsqueeze(-1) / root.unsqueeze(-2)
     top = (root * live).amax(-1, keepdim=True).detach()
     b = torch.where(live, root / top, -1.0)
-    if not (C + r[..., None]).isfinite().all():
-        raise ValueError("The assets' shared volumes hold NaN or infinity.")
-    x = _solve(C, b, live, solver, ridge)
+    x = _solve(C, b, solver, ridge)
     return x.clamp_min(0) * live * top / root
 
 
-def _solve(C: Tensor, b: Tensor, live: Tensor, solver: str, ridge: float) -> Tensor:
-    definite = C + torch.diag_embed(torch.where(live, ridge, torch.ones_like(b)))
+def _solve(C: Tensor, b: Tensor, solver: str, ridge: float) -> Tensor:
+    definite = C + torch.diag_embed(torch.where(b > 0, ridge, torch.ones_like(b)))
     try:
         if solver == "qpth":
+            _require_finite(bool(definite.isfinite().all()))
             torch.linalg.cholesky(definite.detach())  # qpth would go on with any matrix
             return _solve_with_qpth(definite, b)
-        x, support = _pivot(definite.detach(), b.detach())
-        return _solve_on(support, definite, b) if C.requires_grad else x
-    except torch.linalg.LinAlgError:
-        return _solve(C, b, live, solver, max(100 * ridge, 1e-13))
+        if len(C) == 1 and b.shape[1] <= _MOST_ON_HOST:
+            x = _least_squares(definite[0].detach(), b[0].detach())[None]
+        else:
+            x = _pivot(definite.detach(), b.detach())
+        if C.requires_grad:
+            x = _solve_on(x > 0, int((x > 0).sum(-1).max()), definite, b)[0]
+        return x
+    except (torch.linalg.LinAlgError, np.linalg.LinAlgError):
+        return _solve(C, b, solver, max(100 * ridge, 1e-13))
 
 
-def _solve_on(support: Tensor, C: Tensor, b: Tensor) -> Tensor:
-    """Solve C x = b on `support`, with x = 0 elsewhere."""
-    index = support.argsort(dim=-1, descending=True, stable=True)[:, : int(support.sum(-1).max())]
+def _require_finite(is_finite: bool) -> None:
+    if not is_finite:
+        raise ValueError("The assets' shared volumes hold NaN or infinity.")
+
+
+def _solve_on(support: Tensor, size: int, C: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+    """Solve C x = b on supports of at most `size`, with x = 0 elsewhere; and flag failures."""
+    index = support.byte().argsort(dim=-1, descending=True, stable=True)[:, :size]
     inside = support.gather(-1, index)
-    size = index.shape[1]
     block = C.gather(1, index[..., None].expand(-1, -1, C.shape[-1]))
     block = block.gather(2, index[:, None].expand(-1, size, -1))
     if len(C) > 1:  # smaller supports are padded with the identity
         identity = torch.eye(size, dtype=C.dtype, device=C.device)
         block = torch.where(inside[..., None] & inside[:, None], block, identity)
-    factor = torch.linalg.cholesky(block)
-    x = torch.linalg.solve_triangular(
-        factor, (b.gather(-1, index) * inside)[..., None], upper=False
-    )
+    factor, failed = torch.linalg.cholesky_ex(block)
+    right = (b.gather(-1, index) * inside)[..., None]
+    x = torch.linalg.solve_triangular(factor, right, upper=False)
     x = torch.linalg.solve_triangular(factor.mT, x, upper=True)
-    return torch.zeros_like(b).scatter(-1, index, x[..., 0])
+    return torch.zeros_like(b).scatter(-1, index, x[..., 0]), failed
 
 
-def _pivot(C: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+def _pivot(C: Tensor, b: Tensor) -> Tensor:
     """Block principal pivoting: swap every asset that breaks its optimality condition."""
-    support = b > 0
+    _require_finite(bool(C.isfinite().all()))
+    support, size = b > 0, b.shape[1]
     fewest, patience = b.numel() + 1, _PATIENCE
     while patience:
-        x = _solve_on(support, C, b)
+        x, failed = _solve_on(support, size if len(C) > 1 else int(support.sum()), C, b)
         slack = (C @ x[..., None])[..., 0] - b
         wrong = torch.where(support, x, slack) < -_TOLERANCE
-        count = int(wrong.sum())
-        if count == 0:
-            return x, support
-        fewest, patience = (count, _PATIENCE) if count < fewest else (fewest, patience - 1)
         support = support ^ wrong
+        count, size, failures = torch.stack(
+            [wrong.sum(), support.sum(-1).max(), failed.sum()]
+        ).tolist()
+        if failures:
+            raise torch.linalg.LinAlgError("The Gram matrix is not positive definite.")
+        if count == 0:
+            return x
+        fewest, patience = (count, _PATIENCE) if count < fewest else (fewest, patience - 1)
     # Block pivoting can cycle. Lawson and Hanson's method cannot, so it finishes those problems.
     for i in wrong.any(-1).nonzero()[:, 0].tolist():
-        factor = torch.linalg.cholesky(C[i])
-        target = torch.linalg.solve_triangular(factor, b[i, :, None], upper=False)[:, 0]
-        solution, _ = nnls(factor.T.cpu().numpy(), target.cpu().numpy(), maxiter=30 * len(target))
-        x[i] = torch.from_numpy(np.asarray(solution)).to(x)
-        support[i] = x[i] > 0
-    return x, support
+        x[i] = _least_squares(C[i], b[i])
+    return x
+
+
+def _least_squares(C: Tensor, b: Tensor) -> Tensor:
+    """One problem as non-negative least squares, on the host."""
+    both = torch.cat([C, b[None]]).cpu().numpy()
+    _require_finite(np.isfinite(both).all())
+    factor = np.linalg.cholesky(both[:-1])
+    target = solve_triangular(factor, both[-1], lower=True, check_finite=False)
+    return torch.from_numpy(nnls(factor.T, target, maxiter=100 * len(target))[0]).to(C)
 
 
 def _solve_with_qpth(C: Tensor, b: Tensor) -> Tensor:

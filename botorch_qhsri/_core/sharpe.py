@@ -8,10 +8,11 @@ from scipy.optimize import isotonic_regression
 from torch import Tensor
 
 from botorch_qhsri._checks import as_finite
-from botorch_qhsri._core.dominance import non_dominated
+from botorch_qhsri._core.dominance import covers, non_dominated
 from botorch_qhsri._core.qp import SOLVERS, solve_qp
 
 MAX_DENSE_ASSETS = 10_000
+_MOST_PAIRWISE = 1024  # assets that are compared pair by pair, in all problems at once
 _MARGIN = 0.2  # of each coordinate's range, between the assets and the inferred corners
 
 
@@ -139,7 +140,15 @@ def _majorant_corners(points: np.ndarray) -> np.ndarray:
 
 
 def _solve_dense(u: Tensor, solver: str) -> Tensor:
-    index, inside = _padded([_distinct_front(points) for points in u.detach()], u.device)
+    if u.shape[1] <= _MOST_PAIRWISE:
+        parts = u.detach().split(max(_MOST_PAIRWISE**2 * 16 // u.shape[1] ** 2, 1))
+        inside, index = torch.cat([_front_mask(part) for part in parts]).sort(
+            descending=True, stable=True
+        )
+        size = int(inside.sum(-1).max())
+        index, inside = index[:, :size], inside[:, :size].bool()
+    else:
+        index, inside = _padded([_distinct_front(points) for points in u.detach()], u.device)
     if index.shape[1] > MAX_DENSE_ASSETS:
         raise ValueError(
             f"assets holds {index.shape[1]:,} non-dominated rows, but the dense solver takes "
@@ -147,6 +156,13 @@ def _solve_dense(u: Tensor, solver: str) -> Tensor:
         )
     front = u.gather(1, index[..., None].expand(-1, -1, u.shape[-1])) * inside[..., None]
     return u.new_zeros(u.shape[:2]).scatter_add(1, index, solve_qp(shared_volume(front), solver))
+
+
+def _front_mask(u: Tensor) -> Tensor:
+    """`_distinct_front` for many problems (`b x l x s`) at once, as `b x l` zeros and ones."""
+    covered = covers(u, u)
+    beaten = (covered & ~covered.mT | covered.triu(1)).any(-2)
+    return ((u > 0).all(-1) & ~beaten).byte()
 
 
 def _distinct_front(points: Tensor) -> Tensor:

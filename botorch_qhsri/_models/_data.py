@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from botorch_qhsri._checks import as_bounds, as_designs, as_index, show
+from botorch_qhsri._core.sums import sum_by
 
 
 @dataclass(frozen=True)
@@ -161,9 +162,9 @@ def pool(group: Tensor, y: Tensor, weight: Tensor) -> tuple[Tensor, Tensor, Tens
     # Measuring from one of the group's own values keeps equal runs exactly equal to their mean.
     origin = zeros.scatter_reduce(0, group, y, "amin", include_self=False)
     excess = y - origin[group]
-    total = zeros.index_add(0, group, weight)
-    shift = zeros.index_add(0, group, weight * excess) / total
-    squares = zeros.index_add(0, group, (excess - shift[group]).square())
+    total = sum_by(group, weight, len(size))
+    shift = sum_by(group, weight * excess, len(size)) / total
+    squares = sum_by(group, (excess - shift[group]).square(), len(size))
     return present, size[present], total[present], (origin + shift)[present], squares[present]
 
 

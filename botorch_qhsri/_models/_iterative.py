@@ -9,7 +9,8 @@ from botorch_qhsri._core.chunks import rows_per_chunk
 from botorch_qhsri._core.kernels import correlation, left_factor, right_factor
 from botorch_qhsri._models._kernel import Hyperparameters, scale_ordered
 
-_ITERATIONS = 14  # by then the predictions have settled, though the residuals have not
+_FEWEST, _MOST = 14, 100  # iterations: predictions settle long before the residuals do
+_ENTRIES = 1.4e9  # of the matrix, that the iterations may read in all
 _RIDGE = 1e-4  # of the prior variance: it keeps the float32 matrix positive definite
 
 
@@ -48,7 +49,7 @@ def rough_weights(
     weights, residual = torch.zeros_like(y), y
     direction = precondition(residual)
     size = residual @ direction
-    for _ in range(_ITERATIONS):
+    for _ in range(min(max(int(_ENTRIES / len(U) ** 2), _FEWEST), _MOST)):
         product = multiply(direction)
         curvature = direction @ product
         step = torch.where(curvature > 1e-60, size / curvature, 0.0)

@@ -9,6 +9,7 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 from torch import Tensor
 
 from botorch_qhsri._checks import as_finite, as_index, as_number, show
+from botorch_qhsri._core.sums import sum_by
 
 LinearTerms = Sequence[tuple[Tensor, Tensor, float]]
 _MILP_SECONDS = 10
@@ -108,4 +109,4 @@ def _read_row(name: str, term: tuple[Tensor, Tensor, float], like: Tensor) -> tu
     columns = torch.tensor(
         [as_index(name, i, d) for i in indices.tolist()], dtype=torch.long, device=like.device
     )
-    return like.new_zeros(d).index_add_(0, columns, coefficients), as_number(f"{name} rhs", term[2])
+    return sum_by(columns, coefficients, d), as_number(f"{name} rhs", term[2])

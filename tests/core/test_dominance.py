@@ -1,3 +1,5 @@
+from unittest import mock
+
 import pytest
 import torch
 from botorch.utils.multi_objective import is_non_dominated
@@ -22,6 +24,8 @@ def test_both_filters_and_rankings_agree_with_brute_force(n, s, levels, seed):
     Y = torch.randint(levels, (n, s), generator=torch.Generator().manual_seed(seed)).double()
     assert torch.equal(non_dominated(Y), brute_force(Y))
     assert torch.equal(non_dominated_torch(Y), brute_force(Y))
+    with mock.patch.object(_dominance, "_BLOCK", 4):
+        assert torch.equal(non_dominated_torch(Y), brute_force(Y))
     rank = pareto_rank(Y)
     assert torch.equal(rank, pareto_rank_torch(Y))
     for layer in rank.unique():

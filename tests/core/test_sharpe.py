@@ -2,6 +2,7 @@ import importlib.util
 import json
 import os
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import torch
@@ -61,6 +62,9 @@ def test_optimality_conditions(size, s, grid, roughness, seed):
     u = front(size, s, seed=seed) * (1 + roughness * front(size, 2, seed=seed + 1)[:, :1])
     u = (u * grid).ceil() / grid  # coarse grids give ties and duplicates
     assert_optimal(u, hsri_weights(u, [0.0] * s))
+    assert_optimal(u, hsri_weights(torch.stack([u.flip(0), u]), [0.0] * s)[1])
+    with mock.patch.object(_sharpe, "_MOST_PAIRWISE", 0):
+        assert_optimal(u, hsri_weights(u, [0.0] * s))
 
 
 @pytest.mark.parametrize("s", [2, 3])
@@ -74,6 +78,7 @@ def test_the_safeguard_finishes_what_pivoting_does_not(monkeypatch):
     calls = []
     nnls = _qp.nnls
     monkeypatch.setattr(_qp, "_PATIENCE", 1)
+    monkeypatch.setattr(_qp, "_MOST_ON_HOST", 0)
     monkeypatch.setattr(_qp, "nnls", lambda *a, **k: calls.append(1) or nnls(*a, **k))
     monkeypatch.setattr(_qp, "_TOLERANCE", -1.0)  # no step is ever accepted
     assert_optimal(u, hsri_weights(u, [0.0] * 3))
@@ -162,17 +167,19 @@ def test_the_dense_limit_is_refused(monkeypatch):
 
 
 @pytest.mark.parametrize("error", [1e-15, 1e-10, 1e-3])
-def test_a_gram_matrix_that_rounding_left_indefinite_is_solved(error):
-    exact = shared_volume(1 + 1e-9 * torch.rand(1, 60, 3, dtype=F64))
+@pytest.mark.parametrize("problems", [1, 2])
+def test_a_gram_matrix_that_rounding_left_indefinite_is_solved(error, problems):
+    exact = shared_volume(1 + 1e-9 * torch.rand(problems, 60, 3, dtype=F64))
     noise = error * torch.randn_like(exact)
     y = _qp.solve_qp(exact + noise + noise.mT, ridge=0.0)
     assert y.min() >= 0
-    assert float(y.sum()) == pytest.approx(1, abs=0.02)  # as for copies of one asset
+    assert float(y[0].sum()) == pytest.approx(1, abs=0.02)  # as for copies of one asset
 
 
 @pytest.mark.parametrize("where", [(0, 0, 0), (0, 1, 2)])
-def test_nan_in_the_gram_matrix_is_an_error(where):
-    P = shared_volume(torch.rand(1, 4, 3, dtype=F64))
+@pytest.mark.parametrize("problems", [1, 2])
+def test_nan_in_the_gram_matrix_is_an_error(where, problems):
+    P = shared_volume(torch.rand(problems, 4, 3, dtype=F64))
     P[where] = torch.nan
     with pytest.raises(ValueError, match="NaN"):
         _qp.solve_qp(P)
