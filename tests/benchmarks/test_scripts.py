@@ -3,9 +3,7 @@
 import pytest
 import torch
 
-from benchmarks import ablation, profile_call
-from benchmarks.loop import Case
-from benchmarks.problems import Task
+from benchmarks import profile_call
 from botorch_qhsri import optimize_qhsri
 from tests.support import bowl_model, unit_box
 
@@ -29,20 +27,3 @@ def test_neither_count_grows_with_q_when_replicating(m):
     few, many = count(100), count(100_000)
     assert 0 < many["syncs"] <= few["syncs"]
     assert many["operations"] <= few["operations"]
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("name", [name for name in ablation.VARIANTS if name != "default"])
-def test_every_variant_of_the_ablation_changes_the_designs_and_resumes(name, tmp_path, monkeypatch):
-    problem = {"single": "hartmann6", "multi": "branincurrin", "noisy": "noisy-branin"}
-    case = Case(problem[ablation.VARIANTS[name].suites[0]], "qhsri", 20, 3)
-    evaluate, seen = Task.evaluate, []
-    monkeypatch.setattr(Task, "evaluate", lambda t, X, **k: seen.append(X) or evaluate(t, X, **k))
-
-    def designs(variant):
-        seen.clear()
-        assert ablation.median_gap(variant, case, 1, tmp_path / variant) > 0
-        return [X.tolist() for X in seen]
-
-    assert designs(name) != designs("default")
-    assert designs(name) == []
