@@ -21,7 +21,8 @@ from botorch_qhsri._posterior.predictor import Predictor, Vjp, in_chunks, stable
 from botorch_qhsri._posterior.priors import Prior, StationaryPrior, read_prior
 
 _PLAIN_MODELS = (SingleTaskGP, MixedSingleTaskGP, SingleTaskMultiFidelityGP)
-_BOUND_DESIGNS = 64  # the variance given this many of the designs bounds the variance given all
+_CELLS = 128  # of a pool, each with its own neighbourhood: more cost as much as they save
+_BOUND_NOISE = 1e-8  # of the prior variance: it only raises a bound, and keeps its factor stable
 _PRECISION = 1e-13  # of the prior variance: smaller variances are rounding errors
 _ONE_PANEL = 320  # up to this many designs, one product with a dense inverse beats several
 _CPU_PANEL, _GPU_PANEL = 128, 1024  # narrow panels waste less work, wide ones fewer operations
@@ -103,7 +104,7 @@ class ExactOutputs(Predictor):
         self._prior = prior = data.prior
         self.num_outputs, self.size = data.y.shape[:2]
         self.needs_autograd = not prior.has_gradient
-        self._keys, self._noise_function = prior.keys(data.Z), noise
+        self._Z, self._keys, self._noise_function = data.Z, prior.keys(data.Z), noise
         self._noise = data.noise / prior.amplitude
         self._offset, self._unit = data.offset, data.unit
         self._scale = prior.amplitude * data.unit.square()
@@ -163,26 +164,41 @@ class ExactOutputs(Predictor):
         return in_chunks(compute, X, self._rows())[0]
 
     def mean_and_bound(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        factor = self._factor.leading(_BOUND_DESIGNS)
-
-        def compute(part: Tensor) -> tuple[Tensor, Tensor]:
+        def prior_variance(part: Tensor) -> tuple[Tensor]:
             Z = self._prior.features(part)
-            K = self._prior.kernel(Z, self._keys)
-            V = factor.whiten(K[..., : factor.size])
-            return self._mean(Z, K), self._variance(self._unexplained(Z, V))
+            return (self._variance(self._unexplained(Z, Z[..., :0])),)
 
-        mean, variance = in_chunks(compute, X, self._rows())
-        return mean, variance
+        return self.screening_mean(X), in_chunks(prior_variance, X, rows_per_chunk(X, X.shape[1]))[
+            0
+        ]
 
     def variance_bound(self, X: Tensor, designs: int) -> Tensor:
-        factor, keys = self._factor.leading(designs), self._keys[:, :designs]
-
-        def compute(part: Tensor) -> tuple[Tensor]:
-            Z = self._prior.features(part)
-            V = factor.whiten(self._prior.kernel(Z, keys))
-            return (self._variance(self._unexplained(Z, V)),)
-
-        return in_chunks(compute, X, rows_per_chunk(X, keys.shape[:2].numel(), 128))[0]
+        """Rows with the same closest landmark share the designs that are closest to that."""
+        prior, keys, bound = (
+            self._prior,
+            self._keys[:, : self.size],
+            X.new_empty(len(X), self.num_outputs),
+        )
+        landmarks = prior.features(X[:: max(len(X) // _CELLS, 2 * designs)])
+        targets = prior.keys(landmarks)
+        (cell,) = in_chunks(
+            lambda part: (prior.kernel(prior.features(part), targets).sum(0).argmax(-1),),
+            X,
+            rows_per_chunk(X, targets.shape[:2].numel()),
+        )
+        nearest = prior.kernel(landmarks, keys).topk(min(designs, self.size)).indices
+        groups = cell.argsort().split(cell.bincount(minlength=targets.shape[1]).tolist())
+        for rows, near in zip(groups, nearest[..., None].unbind(1), strict=True):
+            shared, noise = keys.take_along_dim(near, 1), self._noise.take_along_dim(near, 1)
+            K = prior.kernel(self._Z.take_along_dim(near, 1), shared)
+            K.diagonal(dim1=-2, dim2=-1).add_(noise[..., 0] + _BOUND_NOISE)
+            factor = Factor.of(torch.linalg.cholesky(K), _CPU_PANEL if X.is_cpu else _GPU_PANEL)
+            for part in rows.split(rows_per_chunk(X, near.numel(), _SOLVED_AT_ONCE)):
+                Z = prior.features(X[part])
+                bound[part] = self._variance(
+                    self._unexplained(Z, factor.whiten(prior.kernel(Z, shared)))
+                )
+        return bound
 
     def covariance(self, X: Tensor) -> Tensor:
         return self._scale * self._joint(self._prior.features(X))[1]

@@ -77,14 +77,6 @@ class Factor:
         padded = torch.nn.functional.pad(last, (0, 0, 0, len(identity)))
         return Factor((*self.panels[:-1], torch.cat([padded, panel], -1)))
 
-    def leading(self, size: int) -> "Factor":
-        """The factor of the first `size` designs."""
-        panels = []
-        for panel in self.panels:
-            if (start := panel.shape[-2] - panel.shape[-1]) < size:
-                panels.append(panel[:, :size, : size - start])
-        return Factor(tuple(panels))
-
     def last_columns(self, count: int) -> Tensor:
         """`m x size x count`: covariances times these give the last columns of `whiten`."""
         last = self.panels[-1]

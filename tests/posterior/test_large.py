@@ -25,10 +25,9 @@ def test_a_factor_solves_as_a_triangular_matrix_does(n, width, merge_up_to, data
     L, old = torch.linalg.cholesky(A @ A.mT), data.draw(st.integers(1, n - 1))
     factor = Factor.of(L[:, :old, :old], width)
     factor = factor.extended(L[:, old:, :old], L[:, old:, old:], merge_up_to)
-    V, size = K @ L.inverse().mT, data.draw(st.integers(1, n))
+    V = K @ L.inverse().mT
     assert_close(factor.whiten(K), V)
     assert_close(factor.weights(V.clone()), K @ (A @ A.mT).inverse())
-    assert_close(factor.leading(size).whiten(K[..., :size]), V[..., :size])
     assert_close(K @ factor.last_columns(n - old), V[..., old:])
 
 
@@ -74,6 +73,21 @@ def test_tiny_variances_keep_their_precision():
     posterior = read(model, X).with_tolerance(0.01)
     assert expected.max() < 1e-9 * posterior.parts[0].prior_variance
     assert_close(posterior.moments(points)[1][:, 0], expected, atol=0, rtol=0.02)
+
+
+@pytest.mark.parametrize("mixed", [False, True])
+@torch.no_grad()
+def test_more_designs_give_a_tighter_bound_on_the_variance(mixed, device):
+    X, points = (torch.rand(n, 3, dtype=F64).to(device) for n in (200, 1000))
+    model = MixedSingleTaskGP(X, bowls(X, 2), [2]) if mixed else SingleTaskGP(X, bowls(X, 2))
+    posterior = read(model, X)
+    bounds = [posterior.variance_bound(points, designs) for designs in (10, 60, 200)]
+    variance = posterior.moments(points)[1]
+    assert all(
+        (bound >= variance).all() for bound in [*bounds, posterior.mean_and_bound(points)[1]]
+    )
+    assert bounds[0].mean() > bounds[1].mean() > bounds[2].mean()
+    assert_close(bounds[2], variance, atol=0, rtol=1e-4)
 
 
 def test_a_categorical_kernels_memory_is_linear_in_the_rows():

@@ -15,7 +15,7 @@ from botorch_qhsri._steps.search.base import Search
 
 _WHOLE = 5000  # a pool up to this size is weighed whole
 _BEST, _BEST_MEANS, _SCATTERED = 2048, 64, 2048  # the shortlist of a larger one
-_TIGHTER = (192, 576, 1728)  # training designs behind each further bound on the variance
+_TIGHTER = (32, 128, 512)  # nearby training designs behind each further bound on the variance
 _SLACK = 1e-6  # in log EI, for rounding errors
 
 
@@ -54,7 +54,7 @@ class ScreenedPool:
         return rivals[self._score[rivals].argsort(descending=True, stable=True)[:n]]
 
     def _tighten(self, rows: Tensor, designs: int) -> None:
-        if len(rows) and designs < self._size and self._posterior.is_exact:
+        if len(rows) and 2 * designs < self._size and self._posterior.is_exact:
             self.rows.variance[rows] = self._posterior.variance_bound(self.rows.X[rows], designs)
             self._score[rows] = self._incumbent.log_ei(self.rows[rows], bound=True)
 
