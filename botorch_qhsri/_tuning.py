@@ -54,7 +54,7 @@ SHRINKAGE, THINNEST = 0.05, 1e-4  # of its correlations; and its least width ove
 REGION_WIDTH = 2.0  # deviations of those designs, to each side
 REGION_DESIGNS = 250  # the nearest ones, for its model
 REGION_REACH = 100  # half-widths beyond which a design says nothing about the region
-ALIGN_REGION = True  # with its first model's gradients: a lengthscale can then follow a valley
+ALIGNMENTS = 1  # of its axes with its model's gradients: a lengthscale can then follow a valley
 
 # Replicates
 SNAP_DISTANCE, SNAP_RUNS = 0.01, 100  # a candidate this near a design with fewer runs becomes it

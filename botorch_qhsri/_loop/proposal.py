@@ -98,7 +98,7 @@ class Proposal:
         local = surrogate.within(region)
         if local is None:
             return
-        if tuning.ALIGN_REGION and region.turns.sum() > 1:
+        for _ in range(tuning.ALIGNMENTS if region.turns.sum() > 1 else 0):
             gradients = local.gradients(self._objective)
             local = surrogate.within(region := region.aligned(gradients), local) or local
         failed = region.to_local(failed.double())
