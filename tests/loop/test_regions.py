@@ -1,0 +1,111 @@
+"""The region around the best design, and runner-up basins."""
+
+import pytest
+import torch
+from botorch.test_functions import Hartmann
+
+from botorch_qhsri import Optimizer, QHSRIOptions, fit_gp, optimize_qhsri, optimize_qhsri_discrete
+from botorch_qhsri._loop.region import find_region
+from botorch_qhsri._space import Space
+from tests.support import F64, bowl_data, shared_rows, terms, unit_box
+
+
+def kink(X):
+    return (X - 1 / 3).abs().sum(-1)
+
+
+def campaign(f=kink, batches=5, q=30, bounds=None, **keywords):
+    optimizer = Optimizer(
+        unit_box(3) if bounds is None else bounds, 1, False, False, seed=0, **keywords
+    )
+    for _ in range(batches):
+        optimizer.tell(X := optimizer.ask(q), f(X))
+    return optimizer
+
+
+def test_the_region_follows_a_valley_and_gives_up_its_share_as_it_converges():
+    along, across = torch.tensor([[1.0, 1.0], [1.0, -1.0]], dtype=F64) / 2**0.5
+    steps, shares = torch.randn(90, 2, dtype=F64), []
+    for size in (0.1, 1e-4, 1e-7, 1e-10):
+        X = 0.5 + size * (steps[:, :1] * along + 0.1 * steps[:, 1:] * across)
+        region = find_region(X, -steps.norm(dim=-1), Space(unit_box(2)))
+        shares.append(region.share)
+        if size > 1e-8:
+            assert (along @ region.axes).norm() > 3 * (across @ region.axes).norm()
+            torch.testing.assert_close(region.to_designs(region.to_local(X)), X, rtol=0, atol=1e-14)
+    assert shares == sorted(shares, reverse=True) and shares[0] >= 0.5 and shares[-1] == 0
+    assert find_region(X, 0 * X[:, 0], Space(unit_box(2))) is None
+
+
+RULES = {
+    "inequality": ({"inequality_constraints": [terms([0, 1], [1, 1], 0.9)]}, 0.9 - 2 / 3),
+    "equality": ({"equality_constraints": [terms([0, 1, 2], [1, 1, 1], 1.0)]}, 0),
+    "nonlinear": (
+        {"nonlinear_inequality_constraints": [(lambda x: x[0] ** 2 - 0.25, True)]},
+        1 / 6,
+    ),
+    "levels": ({"discrete_dims": {0: [0, 0.25, 0.5, 1]}, "cat_dims": {1: [0, 0.5, 1]}}, 1 / 4),
+    "fixed": ({"fixed_features": {1: 0.5}}, 1 / 6),
+    "rounded": ({"post_processing_func": lambda X: X.round(decimals=3)}, 1e-3),
+    "at a bound": ({"bounds": torch.tensor([[0.5, 0, 0], [1, 1, 1]], dtype=F64)}, 1 / 6),
+    "float32": ({"bounds": unit_box(3, dtype=torch.float32)}, 0),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("keywords", "best"), RULES.values(), ids=RULES)
+def test_a_region_refines_within_the_constraints(keywords, best):
+    optimizer = campaign(batches=6, **keywords)
+    X, space = optimizer.X, optimizer._planner.domain.space
+    assert space.contains(X).all() and len(X.unique(dim=0)) == len(X) == 180
+    assert torch.equal(space.post_process(X.double()), X.double())
+    assert optimizer.Y.min() < best + 2e-3
+
+
+@pytest.mark.slow
+def test_a_region_refines_within_an_outcome_constraint():
+    def f(X):
+        return torch.stack([kink(X), X[:, 0]], -1)
+
+    assert campaign(f, 6, outcome_constraints={1: (0.5, None)}).best()[1][0, 0] < 1 / 6 + 2e-3
+
+
+@pytest.mark.slow
+def test_a_least_distance_pending_designs_and_split_requests():
+    whole, split = (campaign(batches=3, options=QHSRIOptions(min_distance=0.02)) for _ in "12")
+    X = whole.ask(40)
+    assert torch.equal(torch.cat([split.ask(q) for q in (1, 2, 30, 7)]), X)
+    whole.tell(X[:5], kink(X[:5]))
+    assert torch.pdist(torch.cat([whole.X, X[5:], whole.ask(40)])).min() >= 0.02
+
+
+@pytest.mark.slow
+def test_a_resumed_campaign_has_the_same_region(tmp_path):
+    campaign(journal=tmp_path / "run.jsonl").close()
+    resumed = Optimizer(unit_box(3), maximize=False, journal=tmp_path / "run.jsonl")
+    assert ((resumed.ask(30) - resumed.best()[0]).norm(dim=-1) < 0.05).sum() >= 12
+
+
+@pytest.mark.parametrize("pool", [False, True])
+def test_the_generator_works_on_a_runner_up_basin(pool):
+    centres = torch.tensor([[0.25] * 3, [0.75] * 3], dtype=F64)
+
+    def f(X):
+        return (-torch.cdist(X, centres).square() / 0.1).exp() @ X.new_tensor([1.0, 0.8])
+
+    X = torch.cat([bowl_data(n=100)[0], centres[0] + 0.03 * torch.randn(40, 3, dtype=F64)])
+    model, choices = fit_gp(X, f(X), unit_box(3)), torch.rand(4000, 3, dtype=F64)
+    choose, where = (optimize_qhsri_discrete, choices) if pool else (optimize_qhsri, unit_box(3))
+    batch, _ = choose(model, where, 60, seed=0)
+    assert ((batch - centres[1]).norm(dim=-1) < 0.2).sum() >= 3 and shared_rows(batch, X) == 0
+
+
+@pytest.mark.slow
+def test_a_campaign_leaves_hartmanns_local_optimum():
+    local = torch.tensor([0.4047, 0.8824, 0.8461, 0.5740, 0.1389, 0.0385], dtype=F64)
+    optimizer, f = Optimizer(unit_box(6), maximize=False, seed=0), Hartmann()
+    X = torch.cat([optimizer.ask(50), (local + 0.02 * torch.randn(30, 6, dtype=F64)).clamp(0, 1)])
+    for _ in range(8):
+        optimizer.tell(X, f(X))
+        X = optimizer.ask(50)
+    assert optimizer.best()[1] < f.optimal_value + 0.05
