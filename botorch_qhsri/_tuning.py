@@ -41,9 +41,10 @@ PENALTY_BEYOND_LOSSES = 1e6  # ranges away, a noisy run is a crash code even if 
 # Basins
 BASINS = 3  # runners-up that are worked on at once
 BASIN_STEPS = 6  # of the ascents in them, which start within a lengthscale of their peaks
+BASIN_SPACING = 0.2  # of a basin's radius, between its designs in one round
 VALLEY = 0.02  # prior deviations by which the mean must dip between two basins
 BASIN_DECADES = 3  # a basin's claim ends when its EI is a thousandth of its gap to the incumbent
-LEADING_CLAIM, LEADING_DECADES = 3.0, 6  # the best basin's; it ends at a millionth of a deviation
+LEADING_CLAIM, LEADING_DECADES = 6.0, 4  # the best basin's; it ends at an EI of 1e-4 deviations
 EXPLORING_CLAIM = 0.5  # what stays with the whole space
 
 # The region around the best design
@@ -53,6 +54,7 @@ ELITE_PER_VARIABLE, LEAST_ELITE = 4, 20  # best designs, whose covariance gives 
 SHRINKAGE, THINNEST = 0.05, 1e-4  # of its correlations; and its least width over its greatest
 REGION_WIDTH = 2.0  # deviations of those designs, to each side
 REGION_DESIGNS = 250  # the nearest ones, for its model
+COARSE_CELLS = 32  # a side: beside a region, the whole space's model keeps one design in each cell
 REGION_REACH = 100  # half-widths beyond which a design says nothing about the region
 ALIGNMENTS = 1  # of its axes with its model's gradients: a lengthscale can then follow a valley
 

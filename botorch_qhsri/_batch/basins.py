@@ -13,11 +13,11 @@ from torch import Tensor
 
 from botorch_qhsri import _tuning as tuning
 from botorch_qhsri._batch.base import Batch
-from botorch_qhsri._batch.spacing import apart, has_room
+from botorch_qhsri._batch.spacing import greedy_subset, has_room
 from botorch_qhsri._posterior.candidates import Candidates
 from botorch_qhsri._posterior.predictor import stable_cholesky
 from botorch_qhsri._problem.problem import Problem
-from botorch_qhsri._space.rows import first_copies
+from botorch_qhsri._space.rows import distances, first_in_each_cell
 from botorch_qhsri._steps.incumbent import Incumbent
 
 _COMPARED = 1024  # designs whose distances to one another are held
@@ -45,7 +45,7 @@ def find_basins(evaluated: Candidates, incumbent: Incumbent, problem: Problem) -
     value, order = incumbent.attained(evaluated.mean)[:, 0].sort(descending=True)
     U = problem.space.to_unit(evaluated.X[order])
     if len(U) > _COMPARED:  # the best in each cell of a grid stands for the others
-        rows = first_copies((8 * U).floor(), U.new_full(U.shape[1:], 1e-3)).unique()[:_COMPARED]
+        rows = first_in_each_cell(U, 8)[:_COMPARED]
         U, value, order = U[rows], value[rows], order[rows]
     worse = torch.ones(len(U), len(U), dtype=torch.bool, device=U.device).triu()
     distance, better = torch.cdist(U, U).masked_fill(worse, math.inf)[1:].min(-1)
@@ -84,8 +84,10 @@ def choose_in_basins(found: Candidates, basins: Basins, batch: Batch, size: int)
     count = min(int((size * theirs / (theirs + others)).round()), len(found))
     if count == 0:
         return found[:0]
-    rows = score.topk(min(4 * count + 32, len(found))).indices
-    rows = rows[apart(found.X[rows], batch.problem)]
+    # The model knows little of these basins, so its best guess must not take up their whole share.
+    rows = score.topk(min(8 * count + 128, len(found))).indices
+    U, least = space.to_unit(found.X[rows]), tuning.BASIN_SPACING * basins.radius[basin[rows], None]
+    rows = rows[greedy_subset(distances(U, U) < least)][: 4 * count + 16]
     covariance, order = (
         batch.posterior.covariance(found.X[rows]),
         torch.arange(len(rows), device=rows.device),

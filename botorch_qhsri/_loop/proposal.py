@@ -10,10 +10,10 @@ from botorch_qhsri import _tuning as tuning
 from botorch_qhsri._batch.spacing import keep_min_distance
 from botorch_qhsri._loop.region import Region, find_region
 from botorch_qhsri._loop.surrogate import Surrogate
+from botorch_qhsri._options import read_options
 from botorch_qhsri._portfolio import Cursor, make_portfolio
 from botorch_qhsri._posterior import LinearOutputs
 from botorch_qhsri._problem.outcomes import is_feasible
-from botorch_qhsri._problem.problem import Problem
 from botorch_qhsri._problem.request import Request
 from botorch_qhsri._problem.warped import outcome_sums
 from botorch_qhsri._space import Space
@@ -42,15 +42,19 @@ class Proposal:
         request, self._weights = replace(request, allow_fewer=True), weights
         self._slots, self._share = 0, 0.0
         with torch.inference_mode(False):
+            whole, baseline = surrogate, request.X_baseline
+            found = None if choices is not None else self._find_region(surrogate, bounds, request)
+            if found is not None:
+                region, baseline = found
+                whole = surrogate.coarse(baseline)
+                if region.share > 0:
+                    self._refine(region, surrogate, request, failed)
             box = bounds if choices is None else None
-            self._whole = Cursor(
-                make_portfolio(self._model(surrogate), box, choices, request, failed)
-            )
-            self._problem = problem = self._whole.portfolio._problem
-            self._taken = problem.example[:0]
-            region = self._find_region(surrogate, problem, Space(bounds, **request.constraints))
-            if region is not None and region.share > 0:
-                self._refine(region, surrogate, request, failed)
+            request = replace(request, X_baseline=baseline)
+            self._whole = Cursor(make_portfolio(self._model(whole), box, choices, request, failed))
+        surrogate.start_from(whole)
+        self._problem = self._whole.portfolio._problem
+        self._taken = self._problem.example[:0]
 
     def take(self, count: int) -> Tensor:
         """The next `count x d` evaluations, or all that are left, however they are split up."""
@@ -76,21 +80,30 @@ class Proposal:
         weights = self._weights
         return surrogate.model if weights is None else LinearOutputs(surrogate.model, weights)
 
-    def _find_region(self, surrogate: Surrogate, problem: Problem, space: Space) -> Region | None:
-        """Only one objective without noise, in a box, has detail that its own model would add."""
-        X, noisy = problem.observed.evaluated.X, problem.replicate or surrogate.is_noisy
-        if noisy or problem.p > 1 or problem.pool is not None or not problem.options.conditioning:
-            return None
-        X = X[space.contains(X)]
-        Y = surrogate.results_at(X, space.tolerance)
-        outputs = torch.diag(Y.new_ones(Y.shape[1])) if self._weights is None else self._weights
-        if (sums := outcome_sums(outputs, problem.domain.request)) is None or len(X) == 0:
+    def _find_region(
+        self, surrogate: Surrogate, bounds: Tensor, request: Request
+    ) -> tuple[Region, Tensor] | None:
+        """The region, and all evaluated designs from best to worst.
+
+        There is none unless there is one objective, no noise and a continuous column: only
+        then is there detail that a model of its own would add.
+        """
+        outputs = surrogate.outputs() if self._weights is None else self._weights
+        sums, space = outcome_sums(outputs, request), Space(bounds, **request.constraints)
+        plain = request.replicate or not read_options(request.options).conditioning
+        if sums is None or plain or surrogate.is_noisy or not space.continuous.any():
             return None
         rows, _, limits = sums
-        self._objective = rows[0]
-        outcomes = torch.where(rows != 0, Y[:, None] * rows, 0.0).sum(-1)
-        usable = outcomes.isfinite().all(-1) & is_feasible(outcomes[:, 1:], limits)
-        return find_region(X, outcomes[:, 0].masked_fill(~usable, -torch.inf), space)
+        if len(rows) > 1 + limits.shape[1]:
+            return None
+        X, Y = surrogate.results(space.tolerance)
+        self._objective, outcomes = rows[0], torch.where(rows != 0, Y[:, None] * rows, 0.0).sum(-1)
+        usable = (
+            outcomes.isfinite().all(-1) & is_feasible(outcomes[:, 1:], limits) & space.contains(X)
+        )
+        merit, order = outcomes[:, 0].masked_fill(~usable, -torch.inf).sort(descending=True)
+        region = find_region(X[order], merit, space)
+        return region and (region, X[order])
 
     def _refine(
         self, region: Region, surrogate: Surrogate, request: Request, failed: Tensor

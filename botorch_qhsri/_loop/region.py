@@ -41,7 +41,7 @@ class Region:
         space = self.space
         least = tuning.CONVERGED * space.tolerance
         decades = (self.radius / least).log() / (tuning.UNCONVERGED * space.scale / least).log()
-        return tuning.REGION_SHARE * float(decades[space.continuous].max().clamp(0, 1).sqrt())
+        return tuning.REGION_SHARE * float(decades[space.continuous].max().clamp(0, 1))
 
     def to_local(self, X: Tensor) -> Tensor:
         return torch.where(
@@ -120,7 +120,7 @@ class Region:
 def find_region(X: Tensor, merit: Tensor, space: Space) -> Region | None:
     """The region that the best designs near the very best span, if there are enough of them.
 
-    `X` (`n x d`) are designs in `space`, and `merit` (`n`) is -inf for the infeasible ones.
+    `X` (`n x d`) are the evaluated designs, and `merit` (`n`) is -inf for the infeasible ones.
     """
     d = int(space.ordered.sum())
     size = min(
@@ -132,7 +132,9 @@ def find_region(X: Tensor, merit: Tensor, space: Space) -> Region | None:
     steps = (X - centre) / space.scale
     near = steps.norm(dim=-1).argsort()[: 2 * max(tuning.REGION_DESIGNS, 2 * size)]
     best, rows = merit[near].topk(size)
-    if best[0] == best[-1]:  # a plateau has nothing to refine
+    size = int(best.isfinite().sum())
+    best, rows = best[:size], rows[:size]
+    if size <= d + 1 or best[0] == best[-1]:  # a plateau has nothing to refine
         return None
     weights = math.log(size + 0.5) - torch.arange(1, size + 1).to(X).log()
     steps = steps[near[rows]] * (weights / weights.sum()).sqrt()[:, None]

@@ -19,7 +19,7 @@ from botorch_qhsri._models._warp_choice import fit_warped
 from botorch_qhsri._posterior import MarginalPosterior, read_posterior
 from botorch_qhsri._posterior.models import evaluating
 from botorch_qhsri._problem.warped import latent_model
-from botorch_qhsri._space.rows import first_copies
+from botorch_qhsri._space.rows import first_copies, first_in_each_cell, same_design_tolerance
 
 
 @dataclass(frozen=True)
@@ -129,17 +129,44 @@ class Surrogate:
         """The mean and variance (`n x m`) without noise at `X` (`n x d`), in float64."""
         return self.in_own_units(X, *self.latent_posterior.moments(X.double()))
 
-    def results_at(self, X: Tensor, tolerance: Tensor) -> Tensor:
-        """The mean result (`n x m`) of each output at the designs `X`, or NaN if it has none."""
+    def outputs(self) -> Tensor:
+        """The `m x m` identity: each output as a sum of all."""
+        count = sum(table.Y.shape[1] for table in self.tables.values())
+        return torch.eye(count, dtype=torch.float64, device=self.bounds.device)
+
+    def results(self, tolerance: Tensor) -> tuple[Tensor, Tensor]:
+        """The distinct designs (`n x d`), and each output's mean result there (`n x m`) or NaN."""
+        tables = self.tables.values()
+        X = torch.cat([table.X for table in tables]).double()
+        heads, group = first_copies(X, tolerance).unique(return_inverse=True)
         columns = []
-        for table in self.tables.values():
-            first = first_copies(torch.cat([X, table.X.double()]), tolerance)[len(X) :]
-            runs = first.bincount(minlength=len(X))[:, None]
-            total = X.new_zeros(len(runs), table.Y.shape[1]).index_add_(
-                0, first, table.Y / runs[first].double()
-            )
-            columns.append(total.masked_fill(runs == 0, torch.nan)[: len(X)])
-        return torch.cat(columns, -1)
+        for table, rows in zip(tables, group.split([len(t.X) for t in tables]), strict=True):
+            runs = rows.bincount(minlength=len(heads))[:, None]
+            mean = X.new_zeros(len(heads), table.Y.shape[1])
+            mean.index_put_((rows,), table.Y.double() / runs[rows], accumulate=True)
+            columns.append(mean.masked_fill(runs == 0, torch.nan))
+        return X[heads], torch.cat(columns, -1)
+
+    def coarse(self, ranked: Tensor) -> "Surrogate":
+        """Models that keep one design in each small cell, the first of `ranked` (`n x d`).
+
+        Designs that crowd into a region would otherwise set the warp and the lengthscales.
+        """
+        bounds = self.bounds.double()
+        ranges = (bounds[1] - bounds[0]).masked_fill(bounds[1] == bounds[0], 1)
+        kept = ranked[first_in_each_cell((ranked - bounds[0]) / ranges, tuning.COARSE_CELLS)]
+        if len(kept) > 0.9 * len(ranked):  # not worth a second fit
+            return self
+        tables = {}
+        for key, table in self.tables.items():
+            first = first_copies(torch.cat([kept, table.X.double()]), same_design_tolerance(ranges))
+            rows = first[len(kept) :] < len(kept)
+            tables[key] = table.rows(rows) if rows.any() else table
+        return replace(self, tables=tables)
+
+    def start_from(self, other: "Surrogate") -> None:
+        """Take the models of `other` as warm starts, unless these are fitted already."""
+        self.warm_starts = self.warm_starts if self._is_fitted else other.warm_starts
 
     @torch.no_grad()
     def gradients(self, weights: Tensor) -> Tensor:

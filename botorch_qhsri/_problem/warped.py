@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 from botorch.acquisition.objective import ScalarizedPosteriorTransform
-from botorch.models import ModelList
+from botorch.models import ModelList, SingleTaskGP
 from torch import Tensor
 
 from botorch_qhsri._checks import as_finite, show
@@ -16,6 +16,7 @@ from botorch_qhsri._models._warp import OutcomeWarp, WarpedGP
 from botorch_qhsri._posterior.models import LinearOutputs, members, unwrap
 from botorch_qhsri._problem.outcomes import read_limits, stack_limits
 from botorch_qhsri._problem.request import Request
+from botorch_qhsri._space.rows import first_in_each_cell
 
 _CHECKED: "weakref.WeakSet[Any]" = weakref.WeakSet()
 
@@ -96,13 +97,12 @@ def warn_of_extremes(model: Any) -> None:
         return
     _CHECKED.add(model)
     for member in members(model):
-        targets = getattr(member, "train_targets", None)
-        if not isinstance(targets, Tensor) or (n := targets.shape[-1]) < 10:
+        if not isinstance(member, SingleTaskGP) or not _has_extremes(Y := member.train_targets):
             continue
-        squares = (targets - targets.median(-1, keepdim=True).values).square().sort().values
-        few = squares[..., -max(n // 20, 1) :].sum(-1) > 0.95 * squares.sum(-1)
-        detached = (squares[..., n // 2 + 1 :] > 1e4 * squares[..., n // 2 : -1]).any(-1)
-        if ((few | detached) & (squares[..., n // 2] > 0)).any():
+        # Designs that crowd round an optimum make all others look extreme, so they count once.
+        X = member.train_inputs[0].reshape(-1, *member.train_inputs[0].shape[-2:])[0].double()
+        low, high = X.aminmax(dim=0)
+        if _has_extremes(Y[..., first_in_each_cell((X - low) / (high - low + 1e-300), 16)]):
             warnings.warn(
                 "A few extreme outcomes dominate the model, which therefore sees the others as "
                 "equal, and the batch may be no better than random. Fit the model with "
@@ -111,3 +111,13 @@ def warn_of_extremes(model: Any) -> None:
                 stacklevel=4,
             )
             return
+
+
+def _has_extremes(Y: Tensor) -> bool:
+    """Does a twentieth of any row of `Y` (`... x n`) hold its variance, or a minority lie apart?"""
+    if (n := Y.shape[-1]) < 10:
+        return False
+    squares = (Y - Y.median(-1, keepdim=True).values).square().sort().values[..., n // 2 :]
+    few = squares[..., -max(n // 20, 1) :].sum(-1) > 0.95 * squares.sum(-1)
+    apart = (squares[..., 1:] > 1e4 * squares[..., :-1]).any(-1)
+    return bool(((few | apart) & (squares[..., 0] > 0)).any())

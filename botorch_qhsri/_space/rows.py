@@ -33,6 +33,11 @@ def first_copies(X: Tensor, tolerance: Tensor) -> Tensor:
     return torch.empty_like(position).index_copy_(0, order, first[group])
 
 
+def first_in_each_cell(U: Tensor, cells: int) -> Tensor:
+    """Rising indices of the first row of `U` (`n x d`) in each cell of a grid on the unit cube."""
+    return first_copies((cells * U).floor(), U.new_full(U.shape[1:], 1e-3)).unique()
+
+
 def is_fresh(X: Tensor, known: Tensor, tolerance: Tensor) -> Tensor:
     """Mask of the rows of `X` that are neither in `known` nor a copy of an earlier row."""
     first = first_copies(torch.cat([known, X]), tolerance)[len(known) :]

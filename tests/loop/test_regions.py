@@ -4,7 +4,14 @@ import pytest
 import torch
 from botorch.test_functions import Hartmann
 
-from botorch_qhsri import Optimizer, QHSRIOptions, fit_gp, optimize_qhsri, optimize_qhsri_discrete
+from botorch_qhsri import (
+    Optimizer,
+    QHSRIOptions,
+    _tuning,
+    fit_gp,
+    optimize_qhsri,
+    optimize_qhsri_discrete,
+)
 from botorch_qhsri._loop.region import find_region
 from botorch_qhsri._space import Space
 from tests.support import F64, bowl_data, shared_rows, terms, unit_box
@@ -87,7 +94,7 @@ def test_a_resumed_campaign_has_the_same_region(tmp_path):
 
 
 @pytest.mark.parametrize("pool", [False, True])
-def test_the_generator_works_on_a_runner_up_basin(pool):
+def test_the_generator_works_on_a_runner_up_basin(pool, monkeypatch):
     centres = torch.tensor([[0.25] * 3, [0.75] * 3], dtype=F64)
 
     def f(X):
@@ -97,7 +104,9 @@ def test_the_generator_works_on_a_runner_up_basin(pool):
     model, choices = fit_gp(X, f(X), unit_box(3)), torch.rand(4000, 3, dtype=F64)
     choose, where = (optimize_qhsri_discrete, choices) if pool else (optimize_qhsri, unit_box(3))
     batch, _ = choose(model, where, 60, seed=0)
-    assert ((batch - centres[1]).norm(dim=-1) < 0.2).sum() >= 3 and shared_rows(batch, X) == 0
+    assert (batch - centres[1]).norm(dim=-1).min() < 0.06 and shared_rows(batch, X) == 0
+    monkeypatch.setattr(_tuning, "VALLEY", torch.inf)
+    assert (choose(model, where, 60, seed=0)[0] - centres[1]).norm(dim=-1).min() > 0.06
 
 
 @pytest.mark.slow

@@ -105,7 +105,7 @@ def test_hypervolume_is_judged_in_the_users_units():
         for rows in (front, *(torch.cat([front, point[None]]) for point in points))
     ]
     returns = shared_improvement(warp.warp(points), incumbent, torch.Generator()).diagonal()
-    torch.testing.assert_close(returns * 0.9, torch.tensor(added[1:]) - added[0])
+    torch.testing.assert_close(returns * 0.9, ref.new_tensor(added[1:]) - added[0])
 
 
 def test_a_sum_of_warped_outputs_is_refused_and_one_output_may_be_minimised():
@@ -135,7 +135,7 @@ def test_a_penalised_region_is_predicted_and_avoided():
     y = X[:, 0].masked_fill(X[:, 0] > 0.7, -1e10)
     model = fit_gp(X, y, BOX, warp="auto")
     torch.testing.assert_close(model.posterior(X).mean[:, 0], y, atol=1e-3, rtol=0)
-    assert (optimize_qhsri(model, BOX, 40, seed=0)[0][:, 0] > 0.7).sum() <= 4
+    assert 0.65 < optimize_qhsri(model, BOX, 40, seed=0)[0][:, 0].max() < 0.75
 
 
 @pytest.mark.parametrize("rare", [False, True])

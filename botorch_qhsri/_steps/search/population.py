@@ -53,7 +53,7 @@ class PopulationSearch(Search):
         basin = torch.arange(tuning.OFFSPRING, device=basins.X.device) % count
         reach = basins.radius[basin, None] * space.width * space.ordered
         steps = normal(generator, len(basin), space.d) * log_uniform(
-            generator, 0.05, 1, len(basin), 1
+            generator, 0.2, 1.5, len(basin), 1
         )
         steps, X = steps * reach / math.sqrt(space.d), basins.X[basin]
         if batch.posterior.is_differentiable:
