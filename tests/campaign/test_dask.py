@@ -126,8 +126,9 @@ def test_a_lost_cluster_stops_the_run_and_blames_nothing(loss):
     campaign = Campaign(square())
     RELEASE.clear()
     with (
+        dask.config.set({"distributed.comm.timeouts.connect": "3s"}),  # for the teardown
         distributed.LocalCluster(n_workers=1, processes=False, **settings) as cluster,
-        distributed.Client(cluster.scheduler_address, set_as_default=False, timeout=5) as client,
+        distributed.Client(cluster.scheduler_address, set_as_default=False) as client,
     ):
 
         def cut():

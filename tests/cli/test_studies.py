@@ -12,7 +12,7 @@ import pytest
 
 from botorch_qhsri import Campaign, Optimizer
 from botorch_qhsri._cli import main
-from tests.study.helpers import ENVIRONMENT, PATIENCE, QHSRI, ROOT, filled, write
+from tests.study.helpers import ENVIRONMENT, PATIENCE, QHSRI, ROOT, STUDY, filled, write
 
 WITHOUT_TORCH = """
 import sys
@@ -79,6 +79,25 @@ def test_init_ask_and_show_use_the_names(qhsri):
         out = qhsri(f"show {source}")
         assert re.search(r"error +cost +rate +agents +temperature +policy +runs +error 90%", out)
         assert re.search(rf"{rows[0]['agents']} .* {rows[0]['policy']} +5 +\[", out)
+
+
+@pytest.mark.parametrize(
+    "setting, command, warp",
+    [
+        ("", "ask study.toml --q 1", "auto"),
+        ("warp = false", "ask study.toml --q 1", False),
+        ("warp = false", "ask study.toml --q 1 --warp auto", "auto"),
+        ("", "run Branin --budget 1 --warp off", False),
+    ],
+)
+def test_warp_reaches_the_optimizer(qhsri, monkeypatch, setting, command, warp):
+    made, make = [], Optimizer.__init__
+    monkeypatch.setattr(
+        Optimizer, "__init__", lambda o, *a, **k: made.append(o) or make(o, *a, **k)
+    )
+    write(setting + STUDY)
+    qhsri(command)
+    assert made[-1]._planner.settings.warp == warp
 
 
 def test_files_that_are_not_ours_or_not_yet_told_are_kept(qhsri):
