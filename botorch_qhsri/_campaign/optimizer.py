@@ -329,7 +329,8 @@ class Optimizer(Results):
         if device is not None:
             bounds = torch.tensor(keywords["bounds"], dtype=torch.float64, device=device)
             keywords = keywords | {"bounds": bounds}
-        optimizer = cls(**dict(keywords, seed=ledger.seed))
+        arguments: dict[str, Any] = {**keywords, "seed": ledger.seed}
+        optimizer = cls(**arguments)
         optimizer._ledger = ledger
         return optimizer
 

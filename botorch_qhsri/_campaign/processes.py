@@ -44,6 +44,7 @@ class Processes:
         timeout: float | None,
     ) -> int | None:
         """Run a program to its end, and return its exit code, or None if its time ran out."""
+        self.prepare()
         process = subprocess.Popen(
             arguments,
             cwd=folder,
@@ -61,11 +62,10 @@ class Processes:
             self.end(process.pid)
             process.wait()
 
-    def adopt(self, pid: int) -> None:
-        """Answer for a process that has just started."""
+    def prepare(self) -> None:
+        """Start the guardian ahead of a process, which can then be reported at once."""
         with self._lock:
-            if self._is_stopped:
-                raise InterruptedError("The run has stopped.")
+            self._check_not_stopped()
             if self._guardian is None:
                 self._guardian = subprocess.Popen(
                     python_calling(__name__, "_guard"),
@@ -74,6 +74,11 @@ class Processes:
                     bufsize=0,
                     start_new_session=True,
                 )
+
+    def adopt(self, pid: int) -> None:
+        """Answer for a process that has just started."""
+        with self._lock:
+            self._check_not_stopped()
             self._pids.add(pid)
             self._report(pid)
 
@@ -111,6 +116,10 @@ class Processes:
         if guardian is not None:
             guardian.kill()
             guardian.communicate()
+
+    def _check_not_stopped(self) -> None:
+        if self._is_stopped:
+            raise InterruptedError("The run has stopped.")
 
     def _report(self, signed_pid: int) -> None:
         if self._guardian is not None and self._guardian.stdin is not None:

@@ -58,6 +58,7 @@ class Worker:
 
     def __init__(self, processes: Processes, preload: bool) -> None:
         self._processes = processes
+        processes.prepare()
         self._pipe, theirs = multiprocessing.Pipe()
         self._process: Any
         with theirs:

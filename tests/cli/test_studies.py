@@ -84,9 +84,9 @@ def test_init_ask_and_show_use_the_names(qhsri):
 @pytest.mark.parametrize(
     "setting, command, warp",
     [
-        ("", "ask study.toml --q 1", "auto"),
+        ("", "ask study.toml --q 1", True),
         ("warp = false", "ask study.toml --q 1", False),
-        ("warp = false", "ask study.toml --q 1 --warp auto", "auto"),
+        ("warp = false", "ask study.toml --q 1 --warp auto", True),
         ("", "run Branin --budget 1 --warp off", False),
     ],
 )

@@ -168,6 +168,7 @@ def test_the_simulator_of_a_killed_task_ends_and_its_evaluation_stays_pending(nu
     command = [*QHSRI, "evaluate", "study.toml", "a.csv", "--row", "1"]
     with subprocess.Popen(command, env=ENVIRONMENT) as process:
         wait_for(lambda: len(noted_pids()) == 4)
+        time.sleep(0.2)  # a busy machine may run the simulator before its start is reported
         if number == signal.SIGTERM:  # a scheduler's may reach the job's other processes first
             for pid in noted_pids():
                 os.kill(pid, number)
