@@ -6,14 +6,16 @@ Operations and host syncs are counted on the CPU, along the code path that a GPU
 import cProfile
 import pstats
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import partial
 from unittest import mock
 
 import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from benchmarks.speed import Bench
+from benchmarks.speed_tables import profile_table
+from benchmarks.timing import Bench
 from botorch_qhsri import optimize_qhsri
 from botorch_qhsri._core import dominance as _dominance
 
@@ -30,13 +32,12 @@ SYNCS = {
     "unique_dim",
 }
 STAGES = {
-    "checks and the Cholesky factor": [("_problem.py", "__init__")],
-    "first search": [("__init__.py", "start_search"), ("population.py", "find_front")],
-    "search between rounds": [("population.py", "refresh"), ("population.py", "further")],
-    "filter and Sharpe weights": [("weights.py", "weigh")],
-    "choice within a round": [("distinct.py", "take")],
-    "conditioning": [("posterior.py", "condition"), ("_candidates.py", "after")],
-    "apportionment": [("_allocation.py", "order")],
+    "checks and the Cholesky factor": [("problem.py", "__init__")],
+    "search": [("__init__.py", "start_search"), ("base.py", "find"), ("population.py", "further")],
+    "front and filter": [("front.py", "drop_dominated"), ("filter.py", "drop_unlikely")],
+    "returns and weights": [("returns.py", "shared_returns"), ("weights.py", "sharpe_weights")],
+    "choice within a round": [("distinct.py", "allocate")],
+    "conditioning": [("distinct.py", "fantasize"), ("replicated.py", "fantasize")],
 }
 CASES = [("hartmann6", 100, False), ("hartmann6", 10_000, False), ("dtlz2", 100, False)]
 CASES += [("hartmann6", 100, True), ("hartmann6", 10_000, True)]
@@ -85,26 +86,14 @@ def shares(job: Callable[[], object], repeats: int) -> dict[str, float]:
     return {**spent, "the rest": 1 - sum(spent.values())}
 
 
-def main(repeats: int = 3) -> None:
-    torch.set_num_threads(1)
-    bench, columns = Bench(torch.device("cpu")), {}
+def profile(bench: Bench) -> Iterator[dict]:
     for problem, q, replicate in CASES:
         step = bench.step(problem, 200, q)
-
-        def job(step=step, replicate=replicate):
-            optimize_qhsri(step.model, step.bounds, step.q, replicate=replicate, seed=0)
-
-        counts = count(job)
-        title = f"{problem}, q = {q:,}, {'replicating' if replicate else 'distinct'}"
-        columns[title] = {
-            **{stage: f"{share:.0%}" for stage, share in shares(job, repeats).items()},
-            "tensor operations": f"{counts['operations']:,}",
-            "host syncs": f"{counts['syncs']:,}",
-        }
-    print("| | " + " | ".join(columns) + " |\n| --- |" + " ---: |" * len(columns))
-    for row in next(iter(columns.values())):
-        print(f"| {row} | " + " | ".join(column[row] for column in columns.values()) + " |")
+        job = partial(optimize_qhsri, step.model, step.bounds, step.q, replicate=replicate, seed=0)
+        case = {"objectives": step.Y.shape[1], "q": step.q, "replicate": replicate}
+        yield {**case, **count(job), "shares": shares(job, 3 if q == 100 else 1)}
 
 
 if __name__ == "__main__":
-    main()
+    torch.set_num_threads(1)
+    print(profile_table(list(profile(Bench(torch.device("cpu"))))))

@@ -1,32 +1,110 @@
-"""Fit and choose a batch at the size of the paper's CityCOVID study: `python -m benchmarks.scale`.
+"""Whole steps, fit included, at the sizes that large batches reach. See `benchmarks.speed`."""
 
-The values are synthetic. Each size runs in a new process, so that its peak memory is its own.
-"""
-
-import argparse
-import resource
-import sys
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
-from typing import NamedTuple
+from collections.abc import Callable
+from dataclasses import replace
 
 import torch
+from botorch.test_functions import DTLZ2
 from torch import Tensor
+from torch.quasirandom import SobolEngine
 
-from benchmarks.metrics import timed
-from botorch_qhsri import fit_gp, optimize_qhsri
+from benchmarks.problems import make_task
+from benchmarks.timing import Bench, peak_gigabytes, relative_error
+from botorch_qhsri import Optimizer, fit_gp, optimize_qhsri
+from botorch_qhsri._posterior import marginal_moments
 
-RUNS, DESIGNS, VARIABLES, BATCH = 217_078, 8_368, 9, 2_500
-CPU = torch.device("cpu")
+RUNS, DESIGNS, VARIABLES, BATCH = 217_078, 8_368, 9, 2_500  # the paper's CityCOVID study
+STEPS = ((1000, 1), (2900, 1), (2900, 2), (10_000, 1), (100_000, 1))  # designs and objectives
+SWITCH = (3000, 3001)  # the most designs of an exact GP, and the fewest of a local one
+_D, _Q, _UNIT_ORDER, _TEST_POINTS = 12, 1000, 3000, 2000
 
 
-class Row(NamedTuple):
-    model: str
-    fit: float
-    choose: float
-    gigabytes: float
-    distinct: int  # designs in the batch
-    error: float  # of the predicted means at new points, over the objectives' deviations
+def steps(bench: Bench) -> list[dict]:
+    return bench.apart(_steps)
+
+
+def switch(bench: Bench) -> list[dict]:
+    rows = []
+    for n in SWITCH:
+        X, Y, bounds, truth = _data(bench, n - SWITCH[0] + bench.size(SWITCH[0], 30), 1)
+        model = fit_gp(X, Y, bounds, max_exact_designs=bench.size(SWITCH[0], 30))
+        rows.append(
+            {"designs": len(X), "model": type(model).__name__, "error": _error(model, truth, X)}
+        )
+    return rows
+
+
+def citycovid(bench: Bench) -> list[dict]:
+    return bench.apart(_citycovid)
+
+
+def _steps(bench: Bench) -> list[dict]:
+    _step(replace(bench, small=True), 0, 2)  # the first call of all pays for imports
+    rows = [_step(bench, n, objectives) for n, objectives in STEPS]
+    for row, (n, objectives) in zip(rows, STEPS, strict=True):  # later, for their own peak memory
+        X, Y, bounds, _ = _data(bench, bench.size(n, 30), objectives)
+        optimizer = Optimizer(bounds, objectives, seed=0)
+        optimizer.tell(X, Y)
+        row["optimizer"] = bench.once(lambda o=optimizer: o.ask(bench.size(_Q)))[1]
+    return rows
+
+
+def _step(bench: Bench, n: int, objectives: int) -> dict:
+    X, Y, bounds, truth = _data(bench, bench.size(n, 30), objectives)
+
+    def run(bench: Bench) -> tuple[object, float, float]:
+        model, fit = bench.once(lambda: fit_gp(X, Y, bounds))
+        return (
+            model,
+            fit,
+            bench.once(lambda: optimize_qhsri(model, bounds, bench.size(_Q), seed=0))[1],
+        )
+
+    unit = bench.cholesky_seconds(bench.size(_UNIT_ORDER, 100))
+    model, fit, choose = run(bench)
+    row = {"designs": len(X), "objectives": objectives, "model": type(model).__name__}
+    row |= {"unit": unit, "fit": fit, "choose": choose, "error": _error(model, truth, X)}
+    row["gigabytes"] = peak_gigabytes()
+    del model
+    if bench.clock == "wall":  # CPU time adds up over threads
+        threads = torch.get_num_threads()
+        torch.set_num_threads(2)
+        row["two_threads"] = sum(run(bench)[1:])
+        torch.set_num_threads(threads)
+    return row
+
+
+def _data(bench: Bench, n: int, objectives: int) -> tuple[Tensor, Tensor, Tensor, Callable]:
+    """Sobol designs of Hartmann12, or of DTLZ2 for two objectives."""
+    truth = make_task("hartmann12").evaluate if objectives == 1 else DTLZ2(_D, negate=True)
+    X = SobolEngine(_D, scramble=True, seed=0).draw(n, dtype=torch.float64)
+    bounds = X.new_tensor([[0.0] * _D, [1.0] * _D])
+    return X.to(bench.device), truth(X).to(bench.device), bounds.to(bench.device), truth
+
+
+def _error(model: object, truth: Callable, X: Tensor) -> float:
+    generator = torch.Generator().manual_seed(1)
+    points = torch.rand(
+        min(_TEST_POINTS, 10 * len(X)), X.shape[1], generator=generator, dtype=X.dtype
+    )
+    return relative_error(marginal_moments(model, points.to(X))[0].cpu(), truth(points))
+
+
+def _citycovid(bench: Bench) -> list[dict]:
+    rows, bounds = [], [[0.0] * VARIABLES, [1.0] * VARIABLES]
+    for times in (1, 10):
+        runs, designs = bench.size(RUNS * times), bench.size(DESIGNS * times)
+        X, Y = (part.to(bench.device) for part in make_runs(runs, designs))
+        model, fit = bench.once(lambda X=X, Y=Y: fit_gp(X, Y, bounds, noisy=True))
+        (batch, _), choose = bench.once(
+            lambda model=model: optimize_qhsri(model, bounds, BATCH, replicate=True, seed=0)
+        )
+        row = {"runs": runs, "designs": designs, "fit": fit, "choose": choose}
+        row |= {"gigabytes": peak_gigabytes(), "distinct": len(batch.unique(dim=0))}
+        rows.append(row | {"error": _error(model, objectives, X)})
+        del model
+    unit = bench.cholesky_seconds(bench.size(DESIGNS, 100), 1)
+    return [row | {"unit": unit} for row in rows]
 
 
 def objectives(X: Tensor) -> Tensor:
@@ -45,72 +123,3 @@ def make_runs(runs: int, designs: int) -> tuple[Tensor, Tensor]:
     X = torch.cat([X, X[repeats]])
     noise = torch.randn(runs, 2, generator=generator, dtype=X.dtype)
     return X, objectives(X) + (0.1 + 0.4 * X[:, [0, 4]]) * noise
-
-
-def measure(runs: int, designs: int, threads: int, clock: str) -> Row:
-    """One fit and one batch. The peak memory is the whole process's, data and imports included."""
-    torch.set_num_threads(threads)
-    X, Y = make_runs(runs, designs)
-    bounds = [[0.0] * VARIABLES, [1.0] * VARIABLES]
-    with timed(CPU) as fit:
-        model = fit_gp(X, Y, bounds, noisy=True)
-    with timed(CPU) as choose:
-        batch, _ = optimize_qhsri(model, bounds, BATCH, replicate=True, seed=0)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    points = torch.rand(1000, VARIABLES, generator=torch.Generator().manual_seed(1)).to(X)
-    truth = objectives(points)
-    error = (model.posterior(points).mean.detach() - truth) / truth.std(0)
-    return Row(
-        type(model).__name__,
-        getattr(fit, clock),
-        getattr(choose, clock),
-        peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024),
-        len(batch.unique(dim=0)),
-        float(error.square().mean().sqrt()),
-    )
-
-
-def cholesky_seconds(order: int, threads: int, clock: str) -> float:
-    """The faster of two float64 factorisations of a dense matrix."""
-    torch.set_num_threads(threads)
-    matrix = torch.full((order, order), 0.5, dtype=torch.float64).fill_diagonal_(1.0)
-    times = []
-    for _ in range(2):
-        with timed(CPU) as seconds:
-            torch.linalg.cholesky(matrix)
-        times.append(getattr(seconds, clock))
-    return min(times)
-
-
-def main(argv: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--small", action="store_true", help="a twentieth of the study's size")
-    parser.add_argument("--threads", type=int, default=1)
-    parser.add_argument("--clock", choices=["wall", "cpu"], default="wall")
-    args = parser.parse_args(argv)
-    sizes = [0.05] if args.small else [1, 10]
-    order = round(DESIGNS * sizes[0])
-
-    with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
-        unit = pool.submit(cholesky_seconds, order, args.threads, args.clock).result()
-        print(
-            f"{VARIABLES} variables, 2 objectives, q = {BATCH:,} with replication, float64, "
-            f"{args.threads} thread(s), {args.clock} time. A dense Cholesky factorisation of "
-            f"order {order:,} takes {unit:.3g} s. The error is the root mean square error of the "
-            "predicted means at 1,000 new points, over the objectives' standard deviations.\n\n"
-            "| runs | designs | model | fit (s) | choose (s) | both, in factorisations "
-            "| peak memory (GB) | designs in the batch | error |\n" + "| --- " * 9 + "|"
-        )
-        for size in sizes:
-            runs, designs = round(RUNS * size), round(DESIGNS * size)
-            row = pool.submit(measure, runs, designs, args.threads, args.clock).result()
-            print(
-                f"| {runs:,} | {designs:,} | {row.model} | {row.fit:.1f} | {row.choose:.1f} "
-                f"| {(row.fit + row.choose) / unit:.1f} | {row.gigabytes:.2f} | {row.distinct} "
-                f"| {row.error:.3f} |",
-                flush=True,
-            )
-
-
-if __name__ == "__main__":
-    main()

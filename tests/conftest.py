@@ -1,5 +1,6 @@
 """Fixtures for every test: devices, dtypes, one thread, and seeded Hypothesis."""
 
+import os
 import signal
 
 import pytest
@@ -22,7 +23,20 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
 
 
-@pytest.fixture(params=["cpu", pytest.param("cuda", marks=needs_cuda)])
+DEVICES = ["cpu", pytest.param("cuda", marks=needs_cuda)]
+# With this set, only the tests that take `device` run, on a device that is emulated.
+if ON_SECOND_DEVICE := bool(os.environ.get("QHSRI_SECOND_DEVICE")):
+    from tests.devices import emulated
+
+    DEVICES = [emulated.register()]
+
+
+def pytest_collection_modifyitems(items):
+    if ON_SECOND_DEVICE:
+        items[:] = [item for item in items if "device" in getattr(item, "fixturenames", ())]
+
+
+@pytest.fixture(params=DEVICES)
 def device(request):
     return torch.device(request.param)
 
