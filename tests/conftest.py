@@ -24,7 +24,7 @@ needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA d
 
 
 DEVICES = ["cpu", pytest.param("cuda", marks=needs_cuda)]
-# With this set, only the tests that take `device` run, on a device that is emulated.
+# With this set, only the tests that take `device` run, on an emulated one and in float64.
 if ON_SECOND_DEVICE := bool(os.environ.get("QHSRI_SECOND_DEVICE")):
     from tests.devices import emulated
 
@@ -33,7 +33,12 @@ if ON_SECOND_DEVICE := bool(os.environ.get("QHSRI_SECOND_DEVICE")):
 
 def pytest_collection_modifyitems(items):
     if ON_SECOND_DEVICE:
-        items[:] = [item for item in items if "device" in getattr(item, "fixturenames", ())]
+        given = [getattr(getattr(item, "callspec", None), "params", {}) for item in items]
+        items[:] = [
+            item
+            for item, params in zip(items, given, strict=True)
+            if "device" in params and params.get("dtype") != torch.float32
+        ]
 
 
 @pytest.fixture(params=DEVICES)

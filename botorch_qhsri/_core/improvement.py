@@ -1,6 +1,7 @@
 """Expected improvement of normal outcomes, and the box that a point adds to a front."""
 
 import math
+from functools import cache
 
 import torch
 from torch import Tensor
@@ -14,21 +15,32 @@ def log_expected_excess(mean: Tensor, deviation: Tensor) -> Tensor:
 
 def log_expected_excess_and_gradient(mean: Tensor, variance: Tensor) -> tuple[Tensor, ...]:
     """`log_expected_excess`, and its derivatives in `mean` and in `variance`."""
-    value, mills, bracket, spread = _excess_terms(mean, variance.sqrt())
-    return value, mills / (bracket * spread), 0.5 / (bracket * variance)
+    value, mills, bracket, product = _excess_terms(mean, variance.sqrt())
+    zero, density = _constants(mean.dtype, mean.device)
+    by_mean = torch.addcdiv(zero, mills, product, value=0.5)
+    return value, by_mean, torch.addcdiv(zero, density, bracket * variance, value=0.5)
 
 
 def _excess_terms(mean: Tensor, deviation: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """E[max(Y, 0)] = spread * pdf(z) * bracket, with bracket = 1 + z * mills = 1 + z * cdf / pdf.
+    """E[max(Y, 0)] = spread * exp(-u²) * (pdf(0) - u erfcx(u) / √2), with u = -mean / (√2 spread).
 
-    Beyond z = 6 the excess is the mean, which `spread` takes over.
+    The spread is the deviation, or a sixth of a larger mean: the excess is then the mean.
     """
-    z = (mean / deviation).clamp_max(6)
-    middle = z.clamp_min(-1e3)
-    mills = erfcx(middle * -(0.5**0.5)) * (math.pi / 2) ** 0.5
-    bracket, spread = middle * mills + 1, deviation.maximum(mean / 6)
-    value = torch.addcmul((bracket * spread).log(), z, z, value=-0.5) - math.log(2 * math.pi) / 2
-    return value, mills, bracket, spread
+    zero, density = _constants(mean.dtype, mean.device)
+    spread = deviation.maximum(mean / 6)
+    u = torch.addcdiv(zero, mean, spread, value=-(0.5**0.5))
+    near = u.clamp_max(700)  # further out, the bracket is lost in rounding
+    mills = erfcx(near)
+    bracket = torch.addcmul(density, near, mills, value=-(0.5**0.5))
+    product = bracket * spread
+    return torch.addcmul(product.log(), u, u, value=-1), mills, bracket, product
+
+
+@cache
+def _constants(dtype: torch.dtype, device: torch.device) -> tuple[Tensor, ...]:
+    """0 and the normal density there, as tensors, which the fused operations need."""
+    with torch.inference_mode(False):
+        return torch.tensor([0, (2 * math.pi) ** -0.5], dtype=dtype, device=device).unbind()
 
 
 def corners_among(

@@ -18,7 +18,9 @@ class Candidates:
 
     @classmethod
     def at(cls, X: Tensor, posterior: MarginalPosterior) -> "Candidates":
-        return cls(X, *posterior.moments(X)).checked()
+        candidates = cls(X, *posterior.moments(X))
+        # Analytic kernels of finite designs are finite, as their factorisation has shown.
+        return candidates.checked() if posterior.needs_autograd else candidates
 
     def checked(self) -> "Candidates":
         finite = (self.mean + self.variance).isfinite().all(-1)

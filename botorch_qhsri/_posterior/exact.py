@@ -116,16 +116,18 @@ class ExactOutputs(Predictor):
         residuals = (data.y - prior.mean(data.Z)) * data.unit
         white = torch.linalg.solve_triangular(L, residuals, upper=False)
         self._alpha = torch.linalg.solve_triangular(L.mT, white, upper=True)
+        if not (self._alpha.sum() + self._offset.sum()).isfinite():
+            raise ValueError("model predicts NaN or infinity: its mean or scaling is not finite.")
         self._factor = Factor.of(L, width)
         self._level = None if self.needs_autograd else self._prior_mean(data.Z)
         self._latest, self._tolerance = 0, 0.0
-        self._cache: dict[str, Any] = {}
+        self._single_fails = False  # for most rows so far, which makes trying it a waste
 
     def with_tolerance(self, tolerance: float) -> "ExactOutputs":
         if self.needs_autograd or self.size < _LEAST_FOR_SINGLE:
             return self
         result = copy.copy(self)
-        result._tolerance, result._cache = tolerance, {}
+        result._tolerance = tolerance
         return result
 
     def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
@@ -201,7 +203,8 @@ class ExactOutputs(Predictor):
         return bound
 
     def covariance(self, X: Tensor) -> Tensor:
-        return self._scale * self._joint(self._prior.features(X))[1]
+        Z = self._prior.features(X)
+        return self._scale * self._joint(Z, self._whiten(Z, self._kernel(Z))[0].double())
 
     def noise(self, X: Tensor) -> Tensor:
         if self._noise_function is not None:
@@ -214,18 +217,16 @@ class ExactOutputs(Predictor):
         return in_chunks(of_closest_design, X, self._rows())[0]
 
     def condition(self, X: Tensor, runs: Tensor | None = None) -> "ExactOutputs":
-        return self.given(X, None if runs is None else self.noise(X) / runs[:, None])
-
-    def given(self, X: Tensor, noise: Tensor | None) -> "ExactOutputs":
-        """`condition`, on observations with the variances `noise` (`n x m`), if any."""
+        noise = None if runs is None else self.noise(X) / runs[:, None]
         Z = self._prior.features(X)
-        V, covariance = self._joint(Z)
+        V = self._factor.whiten(self._kernel(Z))
+        covariance = self._joint(Z, V)
         floor = 1e3 * _PRECISION + (0.0 if noise is None else noise.T / self._scale[..., 0])
         result = copy.copy(self)
         result._factor = self._factor.extended(V, stable_cholesky(covariance, floor), _ONE_PANEL)
         result._keys = torch.cat([self._keys, self._prior.keys(Z)], -2)
         result._alpha = torch.nn.functional.pad(self._alpha, (0, 0, 0, len(X)))
-        result._latest, result._cache = len(X), {}
+        result._latest = len(X)
         return result
 
     def variance_drop(self, X: Tensor) -> Tensor:
@@ -269,15 +270,15 @@ class ExactOutputs(Predictor):
 
     def _whiten(self, Z: Tensor, K: Tensor) -> tuple[Tensor, Tensor]:
         """Whitened covariances, and the unexplained share of the variance, within the tolerance."""
-        if self._tolerance and not self._cache.get("needs double"):
+        if self._tolerance and not self._single_fails:
             V = self._factor.single.whiten(K)
             explained, error = self._factor.single.explained_with_error(V)
             share = 1 - explained.double()
             rows = (~(error <= self._tolerance * share)).any(0)[:, 0].nonzero()[:, 0]
-            if len(rows):
-                precise = self._factor.whiten(K[:, rows])
-                V[:, rows], share[:, rows] = precise.float(), self._unexplained(Z, precise)
-                self._cache["needs double"] = 2 * len(rows) > K.shape[1]
+            if len(rows):  # their gradients and covariances need float64 too
+                V, precise = V.double(), self._factor.whiten(K[:, rows])
+                V[:, rows], share[:, rows] = precise, self._unexplained(Z, precise)
+                self._single_fails = 2 * len(rows) > K.shape[1]
             return V, share
         V = self._factor.whiten(K)
         return V, self._unexplained(Z, V)
@@ -295,11 +296,10 @@ class ExactOutputs(Predictor):
     def _variance(self, share: Tensor) -> Tensor:
         return (share * self._scale)[..., 0].T
 
-    def _joint(self, Z: Tensor) -> tuple[Tensor, Tensor]:
-        V = self._factor.whiten(self._kernel(Z))
+    def _joint(self, Z: Tensor, V: Tensor) -> Tensor:
         covariance = self._prior.kernel(Z, self._prior.keys(Z)).baddbmm(V, V.mT, alpha=-1)
         covariance.diagonal(dim1=-2, dim2=-1).clamp_(min=_PRECISION)
-        return V, covariance
+        return covariance
 
     def _rows(self, least: int = 32) -> int:
         return rows_per_chunk(self._keys, self._keys.shape[:2].numel(), least)

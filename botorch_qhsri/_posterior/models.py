@@ -64,7 +64,8 @@ def evaluating(model: Model) -> Iterator[None]:
     """Put `model` in eval mode without autograd, and each module back as it was afterwards."""
     modes = [(module, module.training) for module in model.modules()]
     with torch.inference_mode(False), torch.no_grad():
-        model.eval()
+        if any(training for _, training in modes):
+            model.eval()
         try:
             yield
         finally:

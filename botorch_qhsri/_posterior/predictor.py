@@ -101,10 +101,11 @@ def in_chunks(
 def stable_cholesky(covariance: Tensor, floor: Tensor | float = 0.0) -> Tensor:
     """Factor of posterior covariances (`... x n x n`), which rounding may have left indefinite."""
     diagonal = covariance.diagonal(dim1=-2, dim2=-1).abs()
-    ridge = RESIDUAL * diagonal + floor + 1e-12 * diagonal.amax(-1, keepdim=True) + 1e-300
+    largest = diagonal.amax(-1, keepdim=True)
+    ridge = torch.add(diagonal, largest, alpha=1e-12 / RESIDUAL).mul_(RESIDUAL).add_(floor + 1e-300)
     for _ in range(12):
         factor, failed = torch.linalg.cholesky_ex(covariance + torch.diag_embed(ridge))
         if not failed.any():
             return factor
-        ridge = 10 * ridge + 1e-8 * diagonal.amax(-1, keepdim=True)
+        ridge = 10 * ridge + 1e-8 * largest
     raise ValueError("model gives a posterior covariance that is not positive semi-definite.")

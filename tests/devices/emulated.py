@@ -6,7 +6,6 @@ own. It shows where tensors are, and nothing of CUDA's rounding or speed. It has
 
 import torch
 from torch.utils import backend_registration
-from torch.utils._pytree import tree_leaves, tree_map
 
 NAME = "emulated"
 aten = torch.ops.aten
@@ -63,6 +62,12 @@ def register():
     return f"{NAME}:0"
 
 
+def _mapped(function, value):
+    if type(value) in (list, tuple):
+        return type(value)([_mapped(function, item) for item in value])
+    return function(value)
+
+
 def _is_ours(value):
     return isinstance(value, torch.Tensor | torch.UntypedStorage) and value.device.type == NAME
 
@@ -107,7 +112,7 @@ def _refuse_what_cuda_would(name, arguments, keywords):
     operands = (
         [first, *arguments[2:]] if name in _INDEXING else arguments
     )  # indices may be anywhere
-    for value in tree_leaves([operands, keywords]):
+    for value in [*operands, *keywords.values(), *(first if type(first) is list else ())]:
         if isinstance(value, torch.Tensor) and not _is_ours(value):
             is_target = value is first and (name in _INDEXING or name.endswith("_"))
             if value.ndim or is_target:
@@ -153,7 +158,8 @@ def _kernel(name, operation):
                 else value
             )
 
-        lowered, keywords = tree_map(lower, (list(arguments), keywords))
+        lowered = _mapped(lower, list(arguments))
+        keywords = {key: lower(value) for key, value in keywords.items()}
         for i, value in enumerate(lowered):  # the dispatcher has unwrapped scalar tensors
             if wants_tensor[i] and isinstance(value, int | float):
                 partner = next(other for other in lowered if isinstance(other, torch.Tensor))
@@ -161,6 +167,6 @@ def _kernel(name, operation):
                     value, dtype=torch.result_type(partner, value), device="cpu"
                 )
         with torch._C.DisableTorchFunction():
-            return tree_map(lift, operation(*lowered, **keywords))
+            return _mapped(lift, operation(*lowered, **keywords))
 
     return run

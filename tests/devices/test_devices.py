@@ -1,3 +1,4 @@
+import copy
 import os
 import subprocess
 import sys
@@ -40,7 +41,7 @@ def test_a_tensor_on_the_host_does_not_mix_with_one_elsewhere(device):
 def test_a_fitted_model_can_be_moved(options, device):
     X, Y = bowl_data(m=2)
     model, box = fit_gp(X, (5 * Y).exp(), unit_box(3), **options), unit_box(3, device=device)
-    expected = marginal_moments(model, X / 2)[0]
+    expected = marginal_moments(copy.deepcopy(model), X / 2)[0]  # GPyTorch moves no caches
     model = model.to(device)
     torch.testing.assert_close(marginal_moments(model, X.to(device) / 2)[0].cpu(), expected)
     assert_valid(optimize_qhsri(model, box, 5, options=QUICK)[0], box, 5)
