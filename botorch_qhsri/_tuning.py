@@ -79,3 +79,7 @@ FAILURE_FAR = 0.25  # or closer by this much, which keeps unexplored corners ope
 FAILURE_CLEARANCE = (
     0.5  # times the share of evaluations lost to the region, so that loss is bounded
 )
+
+# Hosts that hand over results one at a time. A refit waits for the larger of two numbers of them.
+REFIT_RUNNING = 0.25  # of the running evaluations: this adds an eighth to their lag
+REFIT_KNOWN, REFIT_MOST = 0.1, 20  # of the known results, up to a cap so that waves always refit

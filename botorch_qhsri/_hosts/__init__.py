@@ -1,0 +1,1 @@
+"""What the adapters to Optuna and to gest-api need beneath them."""

@@ -1,0 +1,168 @@
+"""Keeps a feed in step with the trials of an Optuna study, which other processes may share.
+
+Values are in Optuna's internal form throughout: floats, with a category as its position.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from optuna import Study
+from optuna.distributions import (
+    BaseDistribution,
+    CategoricalDistribution,
+    FloatDistribution,
+    IntDistribution,
+)
+from optuna.study import StudyDirection
+from optuna.trial import FrozenTrial, TrialState
+
+from botorch_qhsri._checks import show
+from botorch_qhsri._hosts.feed import Feed
+from botorch_qhsri._loop.state import Design
+from botorch_qhsri._problem.named import Choice, NamedSpace, Parameter, Range
+
+# A running trial shows only what it has suggested so far, so this system attribute holds the
+# whole proposal. The number is the version of its format: {name: internal value}.
+PROPOSAL = "qhsri:proposal:1"
+
+
+def read_space(distributions: Mapping[str, BaseDistribution]) -> NamedSpace:
+    """The named space of Optuna's distributions."""
+    parameters: dict[str, Parameter] = {}
+    for name, given in distributions.items():
+        if isinstance(given, CategoricalDistribution):
+            parameters[name] = Choice(range(len(given.choices)))
+        elif isinstance(given, FloatDistribution | IntDistribution):
+            integer = isinstance(given, IntDistribution)
+            try:
+                parameters[name] = Range(given.low, given.high, given.log, integer, given.step)
+            except ValueError as error:
+                raise ValueError(f"Parameter {name!r}: {error}.") from error
+        else:
+            raise TypeError(f"Parameter {name!r} needs an Optuna distribution, got {show(given)}.")
+    return NamedSpace(parameters)
+
+
+def all_trials(study: Study) -> list[FrozenTrial]:
+    """Every trial as it is now. Under Hyperband, `get_trials` would give one bracket's."""
+    return study._get_trials(deepcopy=False, use_cache=False)
+
+
+@dataclass
+class _Unfinished:
+    """A trial when it was last read, and the evaluation that stands for it."""
+
+    seen: Any = None
+    id: int | None = None
+    design: Design | None = None
+
+
+class TrialFeed:
+    """Proposes designs in one joint space. The storage holds all that is needed to rebuild it.
+
+    Args:
+        warn: takes a warning's text.
+        keywords: for `Feed`.
+    """
+
+    def __init__(
+        self,
+        distributions: Mapping[str, BaseDistribution],
+        warn: Callable[[str], None],
+        keywords: dict[str, Any],
+    ) -> None:
+        self.distributions, self._space = dict(distributions), read_space(distributions)
+        self._warn, self._keywords = warn, keywords
+        self._constraints: list[str] = []
+        self._unfinished: dict[int, _Unfinished] = {}  # by trial number
+        self._count = 0  # of the trials that have been read
+
+    def propose(self, study: Study, trial: FrozenTrial) -> dict[str, Any] | None:
+        """The parameters for `trial`, or None if every design has been used."""
+        self._read(study)
+        while True:
+            if self._feed.learn():
+                self._read(study)  # others have gone on during the fit
+            if not (asked := (feed := self._feed).ask(1)):
+                return None
+            ((id, values),) = asked.items()
+            study._storage.set_trial_system_attr(trial._trial_id, PROPOSAL, values)
+            entry = self._unfinished[trial.number]
+            if entry.id is not None:
+                feed.drop(entry.id)
+            entry.id, (entry.design,) = id, feed.encode([values])
+            # Each writes before it reads, so of two processes with one design, one sees the other.
+            self._read(study, but=trial.number)
+            if feed is self._feed and not feed.is_repeat(id):
+                return self._external(values)
+
+    def best(self, study: Study) -> list[tuple[dict[str, Any], list[float]]]:
+        """The parameters and the objectives of the best design, or of the Pareto set."""
+        self._read(study)
+        return [(self._external(x), y[: len(study.directions)]) for x, y in self._feed.best()]
+
+    def _external(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        return {
+            name: own.to_external_repr(values[name]) for name, own in self.distributions.items()
+        }
+
+    def _read(self, study: Study, but: int | None = None) -> None:
+        trials = all_trials(study)
+        fresh = [*(trials[number] for number in self._unfinished), *trials[self._count :]]
+        named = {name for t in fresh if t.state == TrialState.COMPLETE for name in t.constraints}
+        if self._count == 0 or not named.issubset(self._constraints):
+            self._constraints = sorted(named.union(self._constraints))
+            maximize = [way == StudyDirection.MAXIMIZE for way in study.directions]
+            limits = [(None, 0.0)] * len(self._constraints)
+            self._feed = Feed(self._space, maximize, limits, **self._keywords)
+            self._unfinished, fresh = {}, trials
+        self._unfinished |= {t.number: _Unfinished() for t in fresh[len(self._unfinished) :]}
+        self._count = len(trials)
+        for trial in fresh:
+            entry = self._unfinished[trial.number]
+            seen = trial.state, len(trial.params), trial.system_attrs.get(PROPOSAL)
+            if seen != entry.seen and trial.number != but:
+                self._update(trial, entry)
+                entry.seen = seen
+
+    def _update(self, trial: FrozenTrial, entry: _Unfinished) -> None:
+        feed, design = self._feed, self._design(trial)
+        if design != entry.design:
+            by_peer = entry.id is None and PROPOSAL in trial.system_attrs
+            if entry.id is not None:
+                feed.drop(entry.id)
+            entry.id = None if design is None else feed.start([design], by_peers=by_peer)[0]
+            entry.design = design
+        if not trial.state.is_finished():
+            return
+        is_complete = trial.state == TrialState.COMPLETE
+        outputs = self._outputs(trial) if is_complete else None
+        del self._unfinished[trial.number]
+        if entry.id is not None and design is not None:
+            feed.finish(entry.id, design, outputs)
+        elif is_complete:
+            self._warn(
+                "Trials that lack a usable value of a parameter in search_space are ignored."
+            )
+
+    def _design(self, trial: FrozenTrial) -> Design | None:
+        """What the trial has suggested, was enqueued with or was proposed, if that is whole."""
+        given = trial.system_attrs.get("fixed_params", {}) | trial.params
+        values = dict(trial.system_attrs.get(PROPOSAL, {}))
+        try:
+            for name in given.keys() & self.distributions.keys():
+                values[name] = self.distributions[name].to_internal_repr(given[name])
+            return self._feed.encode([values])[0]
+        except ValueError:
+            return None
+
+    def _outputs(self, trial: FrozenTrial) -> list[float]:
+        given = trial.constraints
+        for name in self._constraints:
+            if name not in given:
+                self._warn(
+                    f"Some trials do not set the constraint {name!r}. Optuna counts them as "
+                    "feasible, so they are modelled with a value of 0."
+                )
+        return [*trial.values, *(given.get(name, 0.0) for name in self._constraints)]

@@ -1,0 +1,40 @@
+import math
+
+import optuna
+import pytest
+
+from benchmarks import optuna_tables, optuna_waves
+from benchmarks.results import read, write
+
+HARTMANN = [0.20168952, 0.15001069, 0.47687398, 0.27533243, 0.31165162, 0.65730054]
+OPTIMA = {
+    "hartmann6": {f"x{i}": x for i, x in enumerate(HARTMANN)},
+    "rosenbrock8": {f"x{i}": 1.0 for i in range(8)},
+    "mixed7": {"a": math.pi, "b": 2.275, "rate": 10**-3.5, "depth": 7, "width": 96}
+    | {"share": 0.35, "solver": "gmres"},
+}
+
+
+@pytest.mark.parametrize("name", optuna_waves.PROBLEMS)
+def test_the_gap_is_zero_at_the_optimum(name):
+    gap = optuna_waves.PROBLEMS[name](optuna.trial.FixedTrial(OPTIMA[name]))()
+    assert abs(gap) < 1e-7  # BoTorch keeps Hartmann's coefficients in float32
+
+
+def test_runs_share_a_first_wave_and_resume(tmp_path, capsys):
+    arguments = f"--problems mixed7 --waves 2 --size 3 --out {tmp_path} --samplers tpe qhsri"
+    for seeds in (["0"], ["0", "1"]):
+        optuna_waves.main([*arguments.split(), "--seeds", *seeds])
+    assert len(capsys.readouterr().out.splitlines()) == 4
+    ours, theirs = (read(path)["runs"] for path in sorted(tmp_path.glob("*.json")))
+    assert [run["gaps"][0] for run in ours] == [run["gaps"][0] for run in theirs]
+
+
+def test_the_table_compares_on_shared_seeds(tmp_path):
+    stamp = {"commit": "abc", "environment": {"optuna": "5", "cpu": "chip"}}
+    for sampler, gaps, cpu in [("qhsri", [1, 5, 99], 2), ("gp", [4, 4], 50)]:
+        runs = [{"seed": i, "gaps": [100, gap], "cpu": cpu, **stamp} for i, gap in enumerate(gaps)]
+        case = {"problem": "p", "sampler": sampler, "waves": 2, "size": 9, "runs": runs}
+        write(tmp_path / "optuna" / f"{sampler}.json", case)
+    row = optuna_tables.make_tables(tmp_path)["optuna-waves"].splitlines()[-1]
+    assert row == "| p, 2 x 9 | GPSampler | 3.0 | 4.0 | 1 of 2 | 2.0 | 50 | 25 |"
