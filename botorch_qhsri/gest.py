@@ -184,7 +184,8 @@ def _read_variable(name: str, own: Any) -> Parameter:
             return Choice(values, ordered)
         if isinstance(own, standard.ContextualVariable) or not hasattr(own, "domain"):
             raise ValueError(f"{type(own).__name__} is not supported")
-        return Range(*own.domain, integer=np.dtype(own.dtype).kind in "iu")
+        low, high = own.domain
+        return Range(low, high, integer=np.dtype(own.dtype).kind in "iu")
     except ValueError as error:
         raise ValueError(f"Variable {name!r}: {error}.") from error
 

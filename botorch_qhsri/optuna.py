@@ -50,6 +50,10 @@ class QHSRISampler(BaseSampler):
         0.3
     """
 
+    _identity: Any  # of the study that the rest is about
+    _joint: dict[str, BaseDistribution] | None  # None until it is stated or a trial completes
+    _feed: TrialFeed | None
+
     def __init__(
         self,
         search_space: Mapping[str, BaseDistribution] | None = None,
@@ -167,9 +171,9 @@ class QHSRISampler(BaseSampler):
         """Start afresh, unless `study` is the one that was last sampled for."""
         identity = study and (study._storage, study._study_id, study.study_name)
         if study is None or identity != self._identity:
-            self._identity: Any = identity
+            self._identity = identity
             self._shared, self._joint = IntersectionSearchSpace(), self._stated
-            self._feed: TrialFeed | None = None
+            self._feed = None
 
     def _joint_space(self, study: Study) -> dict[str, BaseDistribution]:
         self._follow(study)
