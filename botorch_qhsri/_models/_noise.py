@@ -15,7 +15,7 @@ from botorch_qhsri._models._blocks import MAX_SINGLE_BLOCK, fitting_blocks, shuf
 from botorch_qhsri._models._kernel import DoubleModule, Hyperparameters, inverse_root
 from botorch_qhsri._models._likelihood import JITTER, Hyperprior, Likelihood, Observations
 
-# The noise factor here is the dispersion: above 1 when the noise has heavy tails. Its prior is wide,
+# The noise factor here is the dispersion: above 1 when the noise has heavy tails. Its prior is wide
 # or designs that happened to escape a rare loss would pass for quiet ones, and outweigh the rest.
 _PRIOR = Hyperprior(lengthscale=(0.4, 0.8), variance=(1.5, 1.2), noise_factor=(1.0, 1.0))
 _MIN_EVIDENCE = 1.0  # the log odds by which varying noise must beat constant noise
