@@ -34,6 +34,7 @@ SPACING = 0.3  # of its distance to the evaluated designs, between a new design 
 # Outcome warps
 WARP_DESIGNS = 128  # on which the warps compete: each needs a fit
 WARP_MARGIN = 0.01  # in Kendall's tau, by which a warp must beat none
+WARP_MARGIN_FOR_SEVERAL = 0.1  # outcomes: a warp then distorts part of what is sought
 PENALTY_JUMP = 10  # times the range of all better values, below them: no smooth function jumps so
 STRAY_SHARE = 0.05  # of the runs; more of them that differ from each other are a heavy tail
 PENALTY_BEYOND_LOSSES = 1e6  # ranges away, a noisy run is a crash code even if it was not repeated
@@ -51,7 +52,8 @@ EXPLORING_CLAIM = 0.5  # what stays with the whole space
 REGION_SHARE = 0.6  # of a batch, until the region is smaller than UNCONVERGED
 UNCONVERGED, CONVERGED = 0.1, 10  # in the unit cube; and in multiples of what makes two designs one
 ELITE_PER_VARIABLE, LEAST_ELITE = 4, 20  # best designs, whose covariance gives the region's axes
-SHRINKAGE, THINNEST = 0.05, 1e-4  # of its correlations; and its least width over its greatest
+SHRINKAGE = 0.2  # the weight added for four times as many, which guards against chance
+THINNEST = 1e-4  # its least width over its greatest: BBOB's valleys reach 1e-3
 REGION_WIDTH = 2.0  # deviations of those designs, to each side
 REGION_DESIGNS = 250  # the nearest ones, for its model
 COARSE_CELLS = 32  # a side: beside a region, the whole space's model keeps one design in each cell

@@ -131,21 +131,20 @@ def find_region(X: Tensor, merit: Tensor, space: Space) -> Region | None:
     centre = space.project(X[merit.argmax()[None]])[0]
     steps = (X - centre) / space.scale
     near = steps.norm(dim=-1).argsort()[: 2 * max(tuning.REGION_DESIGNS, 2 * size)]
-    best, rows = merit[near].topk(size)
-    size = int(best.isfinite().sum())
-    best, rows = best[:size], rows[:size]
-    if size <= d + 1 or best[0] == best[-1]:  # a plateau has nothing to refine
-        return None
-    weights = math.log(size + 0.5) - torch.arange(1, size + 1).to(X).log()
-    steps = steps[near[rows]] * (weights / weights.sum()).sqrt()[:, None]
-    covariance = steps.T @ steps
+    best, order = merit[near].sort(descending=True)
+    steps, usable = steps[near[order]], int(best.isfinite().sum())
+    if (size := min(size, usable)) <= d + 1 or best[0] == best[size - 1]:
+        return None  # a plateau has nothing to refine
+    # So few designs make some directions too thin by chance, and more of them correct that.
+    few, many = _second_moment(steps[:size]), _second_moment(steps[: min(4 * size, usable)])
+    covariance = few + tuning.SHRINKAGE * many * few.trace() / many.trace()
 
     # A column stays an axis if the best design lies at its bound, so that the search can too.
     inside = (centre > space.lower + space.tolerance) & (centre < space.upper - space.tolerance)
     turns = space.continuous & inside
     least = (tuning.THINNEST**2 * covariance.diagonal()[space.continuous].max()).clamp_min(1e-24)
     variance = covariance.diagonal().clamp_min(least)
-    covariance = (1 - tuning.SHRINKAGE) * covariance * (turns[:, None] & turns)
+    covariance = covariance * (turns[:, None] & turns)
     covariance.diagonal().copy_(variance)
     values, vectors = torch.linalg.eigh(covariance)
     root = (vectors * values.clamp_min(least).sqrt()) @ vectors.T  # it keeps the axes it can
@@ -165,3 +164,9 @@ def find_region(X: Tensor, merit: Tensor, space: Space) -> Region | None:
     return Region(
         space, centre, radius, turns, origin, axes, torch.where(space.continuous, bounds, around)
     )
+
+
+def _second_moment(steps: Tensor) -> Tensor:
+    """That (`d x d`) of `steps` (`n x d`) from best to worst, weighted as in CMA-ES."""
+    weights = math.log(len(steps) + 0.5) - torch.arange(1, len(steps) + 1).to(steps).log()
+    return steps.T @ (steps * (weights / weights.sum())[:, None])

@@ -94,6 +94,7 @@ class Surrogate:
         )
         if not any(table.directions):
             return fit(table.X, table.Y, self.bounds, Yvar=table.Yvar, cat_dims=self.cat_dims)
+        alone = sum(sign != 0 for each in self.tables.values() for sign in each.directions) == 1
         runs = read_runs(table.X, table.Y, table.Yvar, self.bounds, self.cat_dims)
         return fit_warped(
             fit,
@@ -101,6 +102,7 @@ class Surrogate:
             self.noisy or table.Yvar is not None,
             table.directions,
             table.linear,
+            alone,
             table.warp,
         )
 

@@ -32,13 +32,15 @@ def fit_warped(
     noisy: bool,
     directions: Sequence[int],
     linear: Collection[int] = (),
+    alone: bool | None = None,
     warp: OutcomeWarp | None = None,
 ) -> Model:
     """`fit`, which is `fit_gp` with its options set, on warped outcomes, less the penalised runs.
 
     Each of `directions` is 1 if its output is better high, -1 if low, and 0 to leave it alone.
     The `linear` outputs are not warped. Nor is any under noise, where a warp of single runs would
-    move the optimum of their mean. A given `warp` spares the choice.
+    move the optimum of their mean. `alone` says whether the problem has just one outcome, by
+    default if `runs` have. A given `warp` spares the choice.
     """
     X, Y, Yvar = runs.designs[runs.group], runs.Y, runs.Yvar
     U, penalised = to_unit_cube(X, runs.bounds), torch.zeros_like(runs.group, dtype=torch.bool)
@@ -50,12 +52,12 @@ def fit_warped(
             penalised[rows[flags]] = True
     if not Y[~penalised].isfinite().any(0).all():  # each run is penalised in one output or another
         penalised = torch.zeros_like(penalised)
-    kept = ~penalised
+    kept, alone = ~penalised, len(used) == 1 if alone is None else alone
     if warp is None:
         parameters = Y.new_tensor([0.0, 1.0, 0.0]).repeat(Y.shape[1], 1)
         for output, sign in [pair for pair in used if not noisy and pair[0] not in linear]:
             rows = Y[:, output].isfinite() & kept
-            chosen = _choose(U[rows], sign * Y[rows, output], runs.cat_dims)
+            chosen = _choose(U[rows], sign * Y[rows, output], runs.cat_dims, alone)
             parameters[output] = chosen * Y.new_tensor([sign, 1, sign])
         warp = OutcomeWarp(*parameters.T.contiguous())
     if not warp.side.any() and kept.all():
@@ -111,8 +113,11 @@ def _candidates(y: Tensor) -> Tensor:
     return torch.stack([torch.stack(row) for row in rows])
 
 
-def _choose(U: Tensor, y: Tensor, cat_dims: tuple[int, ...]) -> Tensor:
-    """The candidate whose GP best orders the better half of the designs, each left out in turn."""
+def _choose(U: Tensor, y: Tensor, cat_dims: tuple[int, ...], alone: bool) -> Tensor:
+    """The candidate whose GP best orders the designs, each left out in turn.
+
+    Only the better half counts for an outcome that is `alone`. A front or a limit may lie anywhere.
+    """
     if len(y.unique()) < _FEWEST:
         none = y.new_tensor([0.0, 1.0, 0.0])
         return none if y.abs().max() < 1e100 else y.new_tensor([0.0, y.abs().max().item(), 1.0])
@@ -122,15 +127,16 @@ def _choose(U: Tensor, y: Tensor, cat_dims: tuple[int, ...]) -> Tensor:
     rows = y.argsort(descending=True, stable=True)[picks]
     Z = OutcomeWarp(*candidates.T).warp(y[rows, None])
     Z = (Z - Z.mean(0)) / Z.std(0)
+    judged = size // 2 if alone else size
     scores, start = torch.full_like(Z[0], -torch.inf), None
     for i in (1, 3, 2, 0, 4):  # the first is the nearest to all the others, which start from it
         if Z[:, i].isfinite().all() and Z[:, i].any():
             mean, fitted = _left_out_means(U[rows], Z[:, i], cat_dims, start)
             scores[i], start = (
-                _concordance(mean[: size // 2], y[rows[: size // 2]]),
+                _concordance(mean[:judged], y[rows[:judged]]),
                 start or fitted,
             )
-    scores[0] += tuning.WARP_MARGIN
+    scores[0] += tuning.WARP_MARGIN if alone else tuning.WARP_MARGIN_FOR_SEVERAL
     return candidates[scores.argmax()]
 
 
