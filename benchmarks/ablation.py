@@ -4,7 +4,6 @@ Each variant undoes one of them. Runs are stored and resumed like those of the s
 """
 
 import argparse
-import math
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from functools import partial
@@ -52,11 +51,7 @@ VARIANTS = {
         constants={"SPACING": 0, "LEAST_SPACING": 0},
     ),
     "no-bold-round": Variant("no bold round", ("multi",), constants={"EXPLORATORY_BETA": BETA}),
-    "fixed-merging": Variant(
-        "a fixed merging distance",
-        ("noisy",),
-        constants={"MERGE_RUNS": math.inf},
-    ),
+    "no-spreading": Variant("no spreading", ("noisy", "pairs"), constants={"SPREAD_DESIGNS": 0}),
 }
 
 

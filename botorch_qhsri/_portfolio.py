@@ -9,6 +9,7 @@ from botorch_qhsri._algorithm import run_rounds
 from botorch_qhsri._batch.allocation import Allocation
 from botorch_qhsri._batch.distinct import DistinctBatch
 from botorch_qhsri._batch.replicated import ReplicatedBatch
+from botorch_qhsri._batch.spreading import spread
 from botorch_qhsri._checks import as_count
 from botorch_qhsri._errors import TooFewDesignsError
 from botorch_qhsri._posterior.candidates import Candidates
@@ -50,7 +51,9 @@ class Portfolio:
 
     def __init__(self, problem: Problem) -> None:
         self._problem, self._dtype = problem, problem.space.dtype
-        self._search = start_search(problem)
+        # Weights that pending runs were drawn from come out again, and those runs count to them.
+        repeats = problem.replicate and problem.options.conditioning
+        self._search = start_search(problem.without_pending() if repeats else problem)
         self._distinct = DistinctBatch(problem, self._search)
         self._first, self._allocation = (self._replicated if problem.replicate else self._ranked)()
         self.sharpe_ratio = self._first.sharpe_ratio.to(self._dtype)
@@ -126,15 +129,18 @@ class Portfolio:
         return first, allocation
 
     def _replicated(self) -> tuple[Weighted, Allocation]:
-        batch = ReplicatedBatch(self._problem, self._search.incumbent)
-        run_rounds(self._search, batch, 1)
-        if (again := batch.given_pending()) is not None:
-            run_rounds(self._search, batch := again, 1)
-        first = batch.mixture()
-        allocation = Allocation(self._problem, batch.found.X[first.rows])
+        problem, search = self._problem, self._search
+        batch = ReplicatedBatch(search.problem, search.incumbent)
+        run_rounds(search, batch, 1)
+        first, found = spread(search, batch)
+        search.problem = problem
+        if (again := batch.given_pending(problem, found.X[first.support()])) is not None:
+            run_rounds(search, again, 1)
+            first, found = spread(search, again)
+        allocation = Allocation(problem, found.X[first.rows])
         # What the caps leave over goes to further designs.
-        self._distinct.candidates = batch.found
-        self._distinct.add(batch.found[first.rows[allocation.share_by(first)]])
+        self._distinct.candidates = found
+        self._distinct.add(found[first.rows[allocation.share_by(first)]])
         return first, allocation
 
     def _require(self, q: int) -> int:

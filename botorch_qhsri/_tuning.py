@@ -61,16 +61,21 @@ REGION_REACH = 100  # half-widths beyond which a design says nothing about the r
 ALIGNMENTS = 1  # of its axes with its model's gradients: a lengthscale can then follow a valley
 
 # Replicates
-SNAP_DISTANCE, SNAP_RUNS = 0.01, 100  # a candidate this near a design with fewer runs becomes it
-MERGE_DISTANCE = 0.05  # members of a batch this near become one; the authors use all three values
-MERGE_RUNS = 20  # beyond this many runs the distance shrinks like the standard error
+COSTLY_DESIGNS = 3000  # where the exact GP ends: towards it, new designs give way to replicates
+SPREAD_DESIGNS = 128  # beyond the mixture, at first: more would strain the model in ten batches
+SPREAD_EXPLORATORY_ROUNDS = (0, 1, 3, 5)  # with one such round, a wrong noisy front is not left
+SPREAD_SHORTFALL = 5.0  # in log EI, about three deviations: a design further behind gets fewer runs
+MIXTURE_RUNS = 32  # that follow the Sharpe weights, for one run of each of those designs
+MIXTURE_DESIGNS = 64  # the rest hold little weight, and each would cost the model as much
+MERGE_TOLERANCE = 1.0  # posterior deviations by which merged designs may differ, once costly
 # Each further portfolio of a mixture: the runs that it assumes of the one before, and whether it
 # explores. One portfolio alone would put a batch of any size on a handful of designs.
 MIXTURE_FOR_ONE = ((25, False), (100, False))
 MIXTURE_FOR_SEVERAL = ((25, True), (25, False), (100, True), (100, False))
 
 # The initial design
-DESIGNS_PER_VARIABLE = INITIAL_REPLICATES = 5  # the paper's
+DESIGNS_PER_VARIABLE = 5  # the paper's
+INITIAL_STEP = 100  # designs after which each gets one more run: 2,000 runs take 580 designs
 MOST_INITIAL_DESIGNS = 50  # enough for a first model, which then does better than Sobol points
 
 # Failing regions

@@ -126,8 +126,8 @@ def test_pending_runs_count_towards_the_allocation(pool):
     rest = build_portfolio(noisy_model(), X_pending=whole[:50], **keywords).batch(50)
     assert torch.equal(rest, whole[50:])
     keywords |= {"max_replicates": 4, "seed": None}
-    first = build_portfolio(noisy_model(), **keywords).batch(50)
-    second = build_portfolio(noisy_model(), X_pending=first, **keywords).batch(50)
+    first = build_portfolio(noisy_model(), **keywords).batch(200)
+    second = build_portfolio(noisy_model(), X_pending=first, **keywords).batch(200)
     assert runs(torch.cat([first, second])).max() == 4
 
 
@@ -143,8 +143,8 @@ def test_the_least_and_the_most_replicates(q):
     X, _ = optimize_qhsri(noisy_model(), BOX, q, replicate=True, min_replicates=5)
     assert len(X) == q
     assert runs(X).min() >= 5
-    X, _ = optimize_qhsri(noisy_model(), BOX, 10 * q, replicate=True, max_replicates=6)
-    assert len(X) == 10 * q
+    X, _ = optimize_qhsri(noisy_model(), BOX, 100 * q, replicate=True, max_replicates=6)
+    assert len(X) == 100 * q
     assert runs(X).max() == 6
 
 

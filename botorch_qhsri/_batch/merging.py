@@ -8,48 +8,52 @@ from torch import Tensor
 from botorch_qhsri import _tuning as tuning
 from botorch_qhsri._batch.spacing import greedy_subset
 from botorch_qhsri._core.sums import sum_by
+from botorch_qhsri._posterior.candidates import Candidates
 from botorch_qhsri._problem.problem import Problem
 from botorch_qhsri._space.rows import distances, nearest
 from botorch_qhsri._steps.weights import Weighted
 
 
-def merge_near_copies(portfolio: Weighted, X: Tensor, problem: Problem) -> Weighted:
-    """The portfolio of candidates `X` once each share has moved to a design that stands for it."""
-    known, rows = problem.observed.is_known(X), portfolio.support()
-    snapped = _snapped(rows, X, known.nonzero()[:, 0], problem)
-    # Known designs stay, and absorb the new ones near them; so do larger shares smaller ones.
-    order = (~known[snapped]).long().argsort(stable=True)
-    rows, heads = rows[order], snapped[order]
-    close = _are_close(X[heads], problem) & ~known[heads, None]
-    close |= heads[:, None] == heads
-    target = torch.arange(len(X), device=X.device)
-    target[rows] = heads[(close & greedy_subset(close)).long().argmax(-1)]
-    listed = torch.cat([portfolio.rows, target[rows]]).unique()
-    shares = sum_by(target[portfolio.rows], portfolio.shares, len(X))
-    shares = shares[listed] * torch.isin(listed, target[rows])
+def merge_near_copies(portfolio: Weighted, found: Candidates, problem: Problem) -> Weighted:
+    """The portfolio of `found` once each share has moved to a design that stands for it."""
+    known, support = problem.observed.is_known(found.X), portfolio.support()
+    # Known designs stay, and absorb the new ones like them; so do larger shares smaller ones.
+    neighbours = _known_neighbours(support, found.X, known.nonzero()[:, 0], problem)
+    rows = torch.cat([support[known[support]], neighbours, support[~known[support]]])
+    gaps = _gaps(found[rows], problem).masked_fill(known[rows, None], torch.inf).fill_diagonal_(0)
+    heads = greedy_subset(gaps < 1)
+    target = torch.arange(len(found), device=rows.device)
+    target[rows] = rows[gaps.masked_fill(~heads, torch.inf).argmin(-1)]
+    held = target[support]
+    listed = torch.cat([portfolio.rows, held]).unique()
+    shares = sum_by(target[portfolio.rows], portfolio.shares, len(found))
+    shares = shares[listed] * torch.isin(listed, held)
     return replace(
         portfolio, rows=listed, shares=shares / shares.sum(), lead=target[portfolio.lead]
     )
 
 
-def _snapped(rows: Tensor, X: Tensor, known: Tensor, problem: Problem) -> Tensor:
-    """`rows` of `X`, with each that lies next to one of the `known` rows replaced by it."""
+def _known_neighbours(rows: Tensor, X: Tensor, known: Tensor, problem: Problem) -> Tensor:
+    """The nearest of the `known` rows of `X` to each of `rows`, other than these themselves."""
     if len(known) == 0 or problem.options.min_distance is not None:
-        return rows  # with a set distance, the search has left such candidates out
-    space = problem.space
-    distance, closest = nearest(space.to_unit(X[rows]), space.to_unit(X[known]))
-    runs = problem.observed.evaluated.at(X[known])[closest]
-    near = (distance < tuning.SNAP_DISTANCE) & (runs < tuning.SNAP_RUNS)
-    near &= space.same_categories(X[rows], X[known[closest]])
-    return torch.where(near, known[closest], rows)
+        return known[:0]  # with a set distance, the search has left near candidates out
+    _, closest = nearest(problem.space.to_unit(X[rows]), problem.space.to_unit(X[known]))
+    neighbours = known[closest].unique()
+    return neighbours[~torch.isin(neighbours, rows)]
 
 
-def _are_close(X: Tensor, problem: Problem) -> Tensor:
-    """Mask (`n x n`) of whether the column's design can stand for the row's."""
-    U, least = problem.space.to_unit(X), problem.options.min_distance
+def _gaps(designs: Candidates, problem: Problem) -> Tensor:
+    """`n x n`, below 1 where the column's design can stand for the row's.
+
+    It can if their true outcomes are expected to differ by little beside what is not known of
+    them anyway. That tolerance grows with the designs that the model already has to carry.
+    """
+    X, space, least = designs.X, problem.space, problem.options.min_distance
     if least is not None:
-        return distances(U, U) < max(least, 1e-300)
-    # A fixed distance would let a much-run design absorb the optimum next to it for ever.
-    runs = problem.observed.evaluated.at(X)
-    close = distances(U, U) < tuning.MERGE_DISTANCE * (1 + runs / tuning.MERGE_RUNS).rsqrt()
-    return close & problem.space.same_categories(X[:, None], X)
+        return (distances(space.to_unit(X), space.to_unit(X)) >= max(least, 1e-300)).double()
+    covariance, mean = problem.posterior.covariance(X), designs.mean.T[:, :, None]
+    variance = covariance.diagonal(dim1=-2, dim2=-1)[:, :, None]
+    squared = (mean - mean.mT).square() + (variance + variance.mT - 2 * covariance).clamp_min(0)
+    load = min(len(problem.observed.evaluated.X) / tuning.COSTLY_DESIGNS, 1)
+    gaps = (squared / (tuning.MERGE_TOLERANCE**2 * load * variance)).amax(0)
+    return gaps.masked_fill(gaps.isnan() | ~space.same_categories(X[:, None], X), torch.inf)

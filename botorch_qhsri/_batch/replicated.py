@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import torch
+from torch import Tensor
 
 from botorch_qhsri import _tuning as tuning
 from botorch_qhsri._batch.base import Batch
@@ -20,6 +21,7 @@ class ReplicatedBatch(Batch):
 
     Attributes:
         found: the candidates under the model's own posterior, evaluated designs among them.
+        start: the posterior before the first round.
     """
 
     replicates = True
@@ -30,7 +32,7 @@ class ReplicatedBatch(Batch):
         super().__init__(problem, incumbent)
         later = tuning.MIXTURE_FOR_ONE if incumbent.p == 1 else tuning.MIXTURE_FOR_SEVERAL
         self._later = later if problem.options.conditioning else ()
-        self._first_incumbent = incumbent
+        self._first_incumbent, self.start = incumbent, self.posterior
 
     def needs_round(self, q: int) -> bool:
         done = len(self.portfolios)
@@ -61,23 +63,34 @@ class ReplicatedBatch(Batch):
             return first
         rows, slot = torch.cat([each.rows for each in self.portfolios]).unique(return_inverse=True)
         shares = torch.cat([each.shares for each in self.portfolios]) / len(self.portfolios)
-        mixed = replace(first, rows=rows, shares=sum_by(slot, shares, len(rows)))
-        return merge_near_copies(mixed, self.found.X, self.problem)
+        shares = sum_by(slot, shares, len(rows))
+        mixed = merge_near_copies(
+            replace(first, rows=rows, shares=shares), self.found, self.problem
+        )
+        if not self._later or len(mixed.rows) <= tuning.MIXTURE_DESIGNS:
+            return mixed
+        largest = mixed.shares.topk(tuning.MIXTURE_DESIGNS)
+        shares = torch.zeros_like(mixed.shares).index_copy_(0, largest.indices, largest.values)
+        return replace(mixed, shares=shares / shares.sum())
 
-    def given_pending(self) -> "ReplicatedBatch | None":
-        """A new start, conditioned on the pending runs that lie outside the mixture, if any do.
+    def given_pending(self, problem: Problem, held: Tensor) -> "ReplicatedBatch | None":
+        """A new start, conditioned on the pending runs that are not of the designs `held`, if any.
 
-        Those on its own designs count towards their allocation instead.
+        Those of its own designs count towards their allocation instead.
         """
-        problem, pending = self.problem, self.problem.observed.pending
+        observed, pending = problem.observed, problem.observed.pending
         if len(pending.X) == 0 or len(self.found) == 0:
             return None
-        held = self.found.X[self.mixture().support()]
         rows = is_fresh(pending.X, held, problem.space.tolerance).nonzero()[:, 0]
         if len(rows) == 0:
             return None
         rows = rows[pending.counts[rows].argsort(stable=True)[-tuning.MAX_CONDITIONED :]]
-        batch = ReplicatedBatch(problem, self._first_incumbent)
-        batch.posterior = problem.posterior.condition(pending.X[rows], pending.counts[rows])
-        batch.found, batch.candidates = self.found, Candidates.at(self.found.X, batch.posterior)
+        batch, found = ReplicatedBatch(problem, self._first_incumbent), self.found
+        if problem is not self.problem:  # the search has not seen the pending designs
+            if problem.pool is None and len(known := observed.repeatable()):
+                found = found + Candidates.at(known[pending.at(known) > 0], problem.posterior)
+            found = found[observed.is_open(found.X)]
+        batch.start = problem.posterior.condition(pending.X[rows], pending.counts[rows])
+        batch.posterior = batch.start
+        batch.found, batch.candidates = found, Candidates.at(found.X, batch.start)
         return batch

@@ -148,12 +148,8 @@ class Standings:
         if gains.shape[-1] == 1:  # equal designs share a win
             wins = (gains[..., 0] == gains.amax(1)) & feasible
             return (wins[:, :k].double() / wins.sum(1, keepdim=True).clamp_min(1)).mean(0)
-        beaten = [
-            ((part[:, None] >= own).all(-1) & (part[:, None] > own).any(-1)).any(-1)
-            for part in gains.split(64)
-            for own in [part[:, :k, None]]
-        ]
-        return (feasible[:, :k] & ~torch.cat(beaten)).double().mean(0)
+        beaten = torch.cat([_is_dominated(part, k) for part in gains.split(32)])
+        return (feasible[:, :k] & ~beaten).double().mean(0)
 
     def _rivals(self, rows: Tensor) -> Tensor:
         """Other rows: for each of `rows` in turn, the next likeliest to dominate it."""
@@ -167,3 +163,13 @@ class Standings:
         earliest = rows.new_full((len(self.X),), count)
         earliest.scatter_reduce_(0, likeliest.flatten(), turn.flatten(), "amin")
         return earliest.topk(count, largest=False).indices
+
+
+def _is_dominated(gains: Tensor, k: int) -> Tensor:
+    """Mask (`s x k`) of the first `k` designs that another dominates, in `s x n x p` draws."""
+    first, *others = gains.permute(2, 0, 1).contiguous()
+    no_worse, better = first[:, None] >= first[:, :k, None], first[:, None] > first[:, :k, None]
+    for column in others:
+        no_worse &= column[:, None] >= column[:, :k, None]
+        better |= column[:, None] > column[:, :k, None]
+    return (no_worse & better).any(-1)

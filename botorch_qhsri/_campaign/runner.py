@@ -196,8 +196,9 @@ class Run:
 
     def _from_plan(self) -> list[int]:
         """Evaluations for the free workers, from whatever the current plan has ready."""
-        plan, count = self._planner.plan, self._room()
-        if plan is None:
+        plan, count, ledger = self._planner.plan, self._room(), self._ledger
+        succeeded = ledger.finished - ledger.failures
+        if plan is None or self._planner.may_be_outgrown(plan, ledger.revision, succeeded):
             return []
         if self._is_quick():
             count = min(count, self._job.q - plan.handed_out)

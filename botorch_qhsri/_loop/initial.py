@@ -1,9 +1,12 @@
 """The initial design."""
 
+import math
+
 import torch
 from scipy.spatial import KDTree
 from torch import Generator, Tensor
 
+from botorch_qhsri import _tuning as tuning
 from botorch_qhsri._core.random import make_generator, sobol
 from botorch_qhsri._loop.plans import Plan
 from botorch_qhsri._loop.state import Design
@@ -16,6 +19,9 @@ _SPREAD_CHOICES = 256  # this many choices lead the initial design in a space-fi
 class InitialPlan(Plan):
     """Space-filling designs, each `replicates` times.
 
+    With None, a replicating campaign runs the first designs once and later ones more and more
+    often: a new design tells more than a repeat, and costs little while there are few.
+
     A resumed campaign walks the same sequence and passes over what it has run. When a finite
     space is used up, a replicating campaign goes round it again.
 
@@ -23,9 +29,11 @@ class InitialPlan(Plan):
         told: `n x d` designs from which to grow, if the constraints leave Sobol points no room.
     """
 
-    def __init__(self, domain: Domain, seed: int, replicates: int) -> None:
+    def __init__(self, domain: Domain, seed: int, replicates: int | None) -> None:
         super().__init__(revision=-1)
-        self._domain, self._seed, self._replicates = domain, seed, replicates
+        self._domain, self._seed = domain, seed
+        self._least = replicates or domain.replication.least
+        self._grows = replicates is None and domain.replication.allowed
         self.told = domain.avoid[:0]
         self._caps: dict[Design, int] = {}
         self._rounds = 1
@@ -38,14 +46,20 @@ class InitialPlan(Plan):
 
     def extend(self, count: int) -> bool:
         known = len(self._caps)
-        self._draw(max(known + count // self._replicates + 1, 2 * known))
+        more = count // self._least
+        if self._grows:
+            more = min(more, math.isqrt(2 * tuning.INITIAL_STEP * count))
+        self._draw(max(known + more + 1, 2 * known))
         if len(self._caps) > known:
             return True
-        done = self._rounds * self._replicates
-        if unfinished := {design: cap for design, cap in self._caps.items() if cap > done}:
+        caps = enumerate(self._caps.values())
+        if is_unfinished := any(cap > self._rounds * self._replicates(i) for i, cap in caps):
             self._rounds += 1
-            self._enqueue(unfinished)
-        return bool(unfinished)
+            self._enqueue(self._caps, 0)
+        return is_unfinished
+
+    def _replicates(self, position: int) -> int:
+        return max(self._least, 1 + self._grows * (position // tuning.INITIAL_STEP))
 
     def _draw(self, total: int) -> None:
         if self._is_complete or total <= len(self._caps):
@@ -60,13 +74,14 @@ class InitialPlan(Plan):
         drawn = zip(map(tuple, X.tolist()), domain.caps(X).tolist(), strict=True)
         fresh = {design: cap for design, cap in drawn if design not in self._caps}
         self._is_complete = not fresh
+        self._enqueue(fresh, len(self._caps))
         self._caps.update(fresh)
-        self._enqueue(fresh)
 
-    def _enqueue(self, caps: dict[Design, int]) -> None:
-        runs = self._rounds * self._replicates
-        for design, cap in caps.items():
-            self._queue.extend([(design, min(runs, cap))] * self._replicates)
+    def _enqueue(self, caps: dict[Design, int], start: int) -> None:
+        for position, (design, cap) in enumerate(caps.items(), start):
+            runs = self._replicates(position)
+            if cap > (self._rounds - 1) * runs:
+                self._queue.extend([(design, min(self._rounds * runs, cap))] * runs)
 
 
 def _spread(U: Tensor, generator: Generator) -> Tensor:

@@ -56,6 +56,11 @@ class Planner:
             self.plan = plan
             return more or bool(plan)
 
+    def may_be_outgrown(self, plan: Plan, revision: int, succeeded: int) -> bool:
+        """Whether `plan` fills the space, although the results since may suffice for a model."""
+        is_stale = plan is self._initial and plan.revision != revision
+        return is_stale and succeeded >= self.settings.num_initial
+
     def forget(self) -> None:
         """Drop the plans, after designs were taken from them and not used."""
         self.plan = self._initial = None

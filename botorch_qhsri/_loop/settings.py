@@ -17,7 +17,7 @@ class Settings:
 
     noisy: bool
     num_initial: int
-    initial_replicates: int
+    initial_replicates: int | None  # None leaves it to the initial design
     kernel: str
     warp: bool
 
@@ -34,9 +34,9 @@ def read_settings(
     d, replication = domain.d, domain.replication
     if num_initial is None:
         num_initial = min(tuning.DESIGNS_PER_VARIABLE * d, max(tuning.MOST_INITIAL_DESIGNS, d + 1))
-    if replicates is None:
-        replicates = max(tuning.INITIAL_REPLICATES, replication.least) if replication.allowed else 1
-    if (replicates := as_count("initial_replicates", replicates)) > 1 and not replication.allowed:
+    if replicates is not None:
+        replicates = as_count("initial_replicates", replicates)
+    if not replication.allowed and replicates not in (None, 1):
         raise ValueError(f"initial_replicates={replicates} needs noisy=True or replicate=True.")
     if kernel not in _KERNELS:
         raise ValueError(f"kernel must be one of {_KERNELS}, got kernel={show(kernel)}.")

@@ -1,5 +1,6 @@
 """A model and a request, checked, and in the terms of the later steps."""
 
+import copy
 from dataclasses import replace
 from typing import Any
 
@@ -86,6 +87,12 @@ class Problem:
         self.ref_point = read_ref_point(request.ref_point, self.p, self.space.lower)
         if self.warp is not None and self.ref_point is not None:
             self.ref_point = self.warp.warp(self.ref_point)
+
+    def without_pending(self) -> "Problem":
+        """The same problem as it stood before the pending runs began."""
+        problem = copy.copy(self)
+        problem.observed = self.observed.without_pending()
+        return problem
 
     def describe_shortage(self, q: int, available: int) -> str:
         found = "exist" if self.pool is not None else "were found"

@@ -124,17 +124,17 @@ def test_replicates_share_arms_and_the_model_holds_each_arm_once(calls):
 
 def test_max_replicates_holds_across_portfolios_and_an_abandoned_arm_never_returns():
     evaluate = noisy()
-    client = started(evaluate, replicate=True, max_replicates=3)
+    client = started(evaluate, replicate=True, max_replicates=2)
     trials = client.get_next_trials(60)
     ((favourite, count),) = Counter(keys(trials)).most_common(1)
-    assert count == 3
+    assert count == 2
     index = next(index for index, point in trials.items() if keys([point]) == [favourite])
     client.mark_trial_abandoned(index)
     del trials[index]
     client.complete_trial(index := max(trials), evaluate(trials.pop(index)))
     later = keys(client.get_next_trials(60))
     assert favourite not in later
-    assert max(Counter(keys(trials) + later).values()) == 3
+    assert max(Counter(keys(trials) + later).values()) == 2
 
 
 def test_batch_trials_weigh_arms_by_their_runs(calls):

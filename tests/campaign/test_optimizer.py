@@ -57,7 +57,11 @@ def test_the_initial_design_fills_the_space_and_is_replicated_when_noisy():
     assert (
         qmc.discrepancy(X.numpy()) < qmc.discrepancy(np.random.default_rng(0).random((64, 2))) / 5
     )
-    assert list(tally(Optimizer(SQUARE, noisy=True).ask(50)).values()) == [5] * 10
+    assert list(tally(Optimizer(SQUARE, noisy=True).ask(600)).values()) == (
+        [1] * 100 + [2] * 100 + [3] * 100
+    )
+    fixed = Optimizer(SQUARE, noisy=True, initial_replicates=5)
+    assert list(tally(fixed.ask(50)).values()) == [5] * 10
 
 
 def test_asking_again_extends_the_portfolio_without_a_fit_or_a_search(calls):
@@ -216,7 +220,7 @@ def test_noisy_best_is_the_estimate_not_the_luckiest_run():
 def test_a_noisy_campaign_replicates_within_its_caps():
     opt = loop(Optimizer(SQUARE, noisy=True, max_replicates=12, seed=0), noisy_bowl, 50, 4)
     counts = tally(opt.X)
-    assert max(counts.values()) == 12 and len(counts) < 100
+    assert max(counts.values()) == 12 and len(counts) < 150
     assert (opt.best()[0] - 0.3).abs().max() < 0.15
 
 
