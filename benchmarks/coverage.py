@@ -12,12 +12,12 @@ import torch
 from botorch import test_functions as stock
 from botorch.test_functions.base import BaseTestProblem
 
+from benchmarks.noise_tables import COVERAGE, make_tables
 from benchmarks.problems import Task
 from benchmarks.problems.synthetic import NoisyBranin
 from benchmarks.results import environment, write
 from botorch_qhsri import Optimizer
 
-RECORD = Path("noise/coverage.json")
 LEVELS = (0.5, 0.9, 0.99)
 Q, BATCHES = 30, 4
 PROBLEMS: dict[str, Callable[[], BaseTestProblem]] = {
@@ -62,7 +62,8 @@ def main(argv: list[str] | None = None) -> None:
         name: [campaign(Task(make(), noisy=True), seed) for seed in seeds]
         for name, make in PROBLEMS.items()
     }
-    write(args.out / RECORD, {"levels": LEVELS, "runs": runs, "environment": environment("cpu")})
+    write(args.out / COVERAGE, {"levels": LEVELS, "runs": runs, "environment": environment("cpu")})
+    print(make_tables(args.out)["noise-coverage"])
 
 
 if __name__ == "__main__":

@@ -4,13 +4,16 @@ import argparse
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
+from benchmarks.noise_tables import LEARNT, make_tables
 from benchmarks.problems.synthetic import NoisyBranin, NoisyHartmann6
+from benchmarks.results import environment, write
 from botorch_qhsri import fit_gp
 from botorch_qhsri._extras import require
 
@@ -123,29 +126,29 @@ def measure(case: Case, method: Method, seed: int) -> Scores:
 
 def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=10, help="data sets for each case")
+    parser.add_argument("--seeds", type=int, default=5, help="data sets for each case")
     parser.add_argument("--small", action="store_true", help="the first case and one seed")
+    parser.add_argument("--out", type=Path, default=Path("benchmarks/results"))
     args = parser.parse_args(argv)
     if args.seeds < 1:
         parser.error(f"--seeds must be at least 1, got {args.seeds}")
     cases, seeds = (CASES[:1], 1) if args.small else (CASES, args.seeds)
 
-    print(
-        f"Medians over {seeds} data sets, each scored on {HELD_OUT:,} new runs. Matérn 5/2 for "
-        f"both; hetGPy has maxit={HETGPY_ITERATIONS}. Each cell is {' / '.join(METHODS)}.\n"
-    )
-    print("| case | d | designs x runs | noise error | log score | runs covered | mean covered |")
-    print("| --- " * 7 + "|")
-    for case in cases:
-        scores = [[measure(case, m, seed) for seed in range(seeds)] for m in METHODS.values()]
-        medians = torch.tensor(scores).quantile(0.5, dim=1).T.tolist()
-        cells = [
-            " / ".join(format(value, style) for value in pair)
-            for pair, style in zip(medians, (".3f", ".3f", ".1%", ".1%"), strict=True)
-        ]
-        runs = " to ".join(str(count) for count in sorted(set(case.runs)))
-        row = [case.name, str(case.dim), f"{case.designs} x {runs}", *cells]
-        print(f"| {' | '.join(row)} |", flush=True)
+    rows = [
+        {
+            "case": case.name,
+            "dim": case.dim,
+            "designs": case.designs,
+            "runs": case.runs,
+            "scores": {
+                name: [measure(case, method, seed)._asdict() for seed in range(seeds)]
+                for name, method in METHODS.items()
+            },
+        }
+        for case in cases
+    ]
+    write(args.out / LEARNT, {"rows": rows, "environment": environment("cpu")})
+    print(make_tables(args.out)["noise-learnt"])
 
 
 if __name__ == "__main__":

@@ -73,8 +73,14 @@ MERGE_TOLERANCE = 1.0  # posterior deviations by which merged designs may differ
 MIXTURE_FOR_ONE = ((25, False), (100, False))
 MIXTURE_FOR_SEVERAL = ((25, True), (25, False), (100, True), (100, False))
 
+# The best designs
+# Of the Student t for their errors. A GP takes its kernel for certain, and is most often wrong at
+# an optimum: its normal 90% intervals held the truth there in 69% of campaigns.
+ERROR_DOF = 3
+
 # The initial design
 DESIGNS_PER_VARIABLE = 5  # the paper's
+INITIAL_PAIRS = 4  # designs run twice: they show the noise, or a simulator that repeats its seed
 INITIAL_STEP = 100  # designs after which each gets one more run: 2,000 runs take 580 designs
 MOST_INITIAL_DESIGNS = 50  # enough for a first model, which then does better than Sobol points
 

@@ -94,7 +94,7 @@ class DistinctBatch(Batch):
     @cached_property
     def _basins(self) -> Basins | None:
         problem, incumbent = self.problem, self.incumbent
-        suits = incumbent.p == 1 and self._conditioning and not problem.replicate
+        suits = incumbent.p == 1 and self._conditioning
         if not suits or len(problem.observed.baseline) < 2 or len(incumbent.front) == 0:
             return None
         basins = find_basins(self._search.baseline, incumbent, problem)

@@ -22,13 +22,15 @@ from botorch_qhsri._steps.weights import Weighted
 
 
 class _NoisyRounds(DistinctBatch):
-    """Distinct designs, each of which later rounds take for one noisy run and not for the truth."""
+    """Distinct designs, which later rounds take to have as many noisy runs as is usual so far."""
 
     def fantasize(self) -> None:
         latest, self._latest = self._latest, None
         if latest:
             explores = len(self.portfolios) in tuning.SPREAD_EXPLORATORY_ROUNDS
-            self.posterior = self.posterior.condition(latest.X, torch.ones_like(latest.X[:, 0]))
+            counts = self.problem.observed.evaluated.counts
+            runs = (counts.sum().double() / max(len(counts), 1)).clamp_min(1)
+            self.posterior = self.posterior.condition(latest.X, runs.expand(len(latest)))
             self.incumbent = self.incumbent.fantasize(latest.mean, explores)
             self.candidates = self.candidates.after(self.posterior)
 

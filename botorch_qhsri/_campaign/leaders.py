@@ -1,12 +1,13 @@
 """The best evaluated designs, and how sure the model is of them."""
 
 from dataclasses import dataclass
-from statistics import NormalDist
 
 import numpy as np
 import torch
+from scipy.special import stdtrit
 from torch import Tensor
 
+from botorch_qhsri import _tuning as tuning
 from botorch_qhsri._core.dominance import pareto_rank
 from botorch_qhsri._core.random import make_generator, normal
 from botorch_qhsri._errors import NoResultError
@@ -48,7 +49,8 @@ class Standings:
     """The `n` evaluated designs within the search space, with estimates of their outputs.
 
     Attributes:
-        X, Y, deviation, runs: `n x d` designs, `n x m` estimates and their errors, `n` counts.
+        X, Y, deviation, runs: `n x d` designs, `n x m` estimates and the model's deviations,
+            and `n` counts. An output's errors are those deviations times a multivariate Student t.
     """
 
     def __init__(self, planner: Planner, state: Snapshot) -> None:
@@ -98,7 +100,8 @@ class Standings:
         else:
             equal = (self._gains[:, 0] == self._gains[rows[0], 0]) & (self._feasibility > 0)
             probability = equal[rows].double() / equal.sum()
-        Y, margin = self.Y[rows], NormalDist().inv_cdf((1 + level) / 2) * self.deviation[rows]
+        quantile = float(stdtrit(tuning.ERROR_DOF, (1 + level) / 2))
+        Y, margin = self.Y[rows], quantile * self.deviation[rows]
         tied = bool((probability[rank == 0] < level).any())
         return Leaders(
             self.X[rows], Y, Y - margin, Y + margin, probability.to(Y), self.runs[rows], tied
@@ -142,6 +145,9 @@ class Standings:
         values, vectors = torch.linalg.eigh(correlation)
         root = vectors * values.clamp_min(0).sqrt()[:, None]
         errors = (root @ normal(self._generator, len(root), len(listed), _DRAWS)).permute(2, 1, 0)
+        errors /= (
+            normal(self._generator, _DRAWS, 1, len(root), tuning.ERROR_DOF).square().mean(-1).sqrt()
+        )
         gains, feasible = self._judge(self.Y[listed] + self.deviation[listed] * errors.to(self.Y))
         gains = gains.masked_fill(~feasible[..., None], -torch.inf)
         k = len(rows)

@@ -51,8 +51,8 @@ class Optimizer(Results):
             then adopts them. Everything else must still match.
         num_initial: designs to evaluate before the first model. The default is `5 * d`, and
             `max(50, d + 1)` at most.
-        initial_replicates: runs of each initial design. By default the first 100 have one run,
-            and when replicating each further 100 have one more.
+        initial_replicates: runs of each initial design. When replicating, the default is two for
+            the first 4, one for the rest of the first 100, and one more for each further 100.
         kernel, warp: as in `fit_gp`. Results, limits and predictions stay in your units.
         replicate: whether designs may repeat. The default is `noisy`.
         min_replicates: runs that a design gets once it is chosen.

@@ -19,8 +19,8 @@ _SPREAD_CHOICES = 256  # this many choices lead the initial design in a space-fi
 class InitialPlan(Plan):
     """Space-filling designs, each `replicates` times.
 
-    With None, a replicating campaign runs the first designs once and later ones more and more
-    often: a new design tells more than a repeat, and costs little while there are few.
+    With None, a replicating campaign begins with a few pairs of runs. It then runs designs once,
+    and later ones more often: a new design tells more than a repeat, and costs little at first.
 
     A resumed campaign walks the same sequence and passes over what it has run. When a finite
     space is used up, a replicating campaign goes round it again.
@@ -59,7 +59,8 @@ class InitialPlan(Plan):
         return is_unfinished
 
     def _replicates(self, position: int) -> int:
-        return max(self._least, 1 + self._grows * (position // tuning.INITIAL_STEP))
+        more = position // tuning.INITIAL_STEP + (position < tuning.INITIAL_PAIRS)
+        return max(self._least, 1 + self._grows * more)
 
     def _draw(self, total: int) -> None:
         if self._is_complete or total <= len(self._caps):

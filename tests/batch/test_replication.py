@@ -93,4 +93,4 @@ def test_no_space_filling_run_starts_while_the_first_model_is_fitted(monkeypatch
     monkeypatch.setattr("botorch_qhsri._campaign.runner._QUICK_SECONDS", 0)
     with ThreadPoolExecutor(4) as executor:
         Optimizer(unit_box(2), noisy=True, seed=0).run(f, 30, 4, executor, progress=False)
-    assert 10 <= during_fit[0] <= 9 + 4
+    assert 14 <= during_fit[0] <= 13 + 4  # ten designs take 14 runs, and there are 4 workers

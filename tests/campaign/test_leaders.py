@@ -7,6 +7,7 @@ from botorch.utils.multi_objective import is_non_dominated
 
 from botorch_qhsri import LocalGP, Optimizer, fit_gp
 from botorch_qhsri._loop import surrogate
+from botorch_qhsri._tuning import ERROR_DOF
 
 UNIT = [[0.0], [1.0]]
 GRID = torch.linspace(0, 1, 12, dtype=torch.float64)[:, None]
@@ -28,11 +29,14 @@ def hill(X):
 
 
 def draws(opt, X):
-    """From the model's own joint posterior, in the user's signs."""
+    """From the model's own joint posterior, widened to a Student t, in the user's signs."""
     model = opt._planner._surrogate(opt._ledger.snapshot()).model
     with torch.no_grad(), torch.random.fork_rng():
         torch.manual_seed(0)
-        return model.posterior(X).rsample(torch.Size([8000])) * opt._planner.objectives.signs
+        posterior = model.posterior(X)
+        errors = posterior.rsample(torch.Size([8000])) - posterior.mean
+        spread = torch.distributions.Chi2(ERROR_DOF).sample((8000, 1, errors.shape[-1])) / ERROR_DOF
+    return (posterior.mean + errors / spread.sqrt()) * opt._planner.objectives.signs
 
 
 def rows_of(X):

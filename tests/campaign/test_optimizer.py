@@ -57,8 +57,8 @@ def test_the_initial_design_fills_the_space_and_is_replicated_when_noisy():
     assert (
         qmc.discrepancy(X.numpy()) < qmc.discrepancy(np.random.default_rng(0).random((64, 2))) / 5
     )
-    assert list(tally(Optimizer(SQUARE, noisy=True).ask(600)).values()) == (
-        [1] * 100 + [2] * 100 + [3] * 100
+    assert list(tally(Optimizer(SQUARE, noisy=True).ask(604)).values()) == (
+        [2] * 4 + [1] * 96 + [2] * 100 + [3] * 100
     )
     fixed = Optimizer(SQUARE, noisy=True, initial_replicates=5)
     assert list(tally(fixed.ask(50)).values()) == [5] * 10

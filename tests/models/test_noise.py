@@ -39,8 +39,8 @@ def test_noise_and_log_score_are_as_good_as_hetgpys():
     assert ours[1] > theirs[1] - 0.01
 
 
-def test_benchmark_prints_a_table(capsys):
-    benchmark.main(["--small"])
+def test_benchmark_prints_a_table(capsys, tmp_path):
+    benchmark.main(["--small", "--out", str(tmp_path)])
     assert "| wave, swelling noise | 1 | 20 x 10 | 0." in capsys.readouterr().out
 
 
