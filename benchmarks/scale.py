@@ -15,7 +15,7 @@ from botorch_qhsri._posterior import marginal_moments
 
 RUNS, DESIGNS, VARIABLES, BATCH = 217_078, 8_368, 9, 2_500  # the paper's CityCOVID study
 STEPS = ((1000, 1), (2900, 1), (2900, 2), (10_000, 1), (100_000, 1))  # designs and objectives
-SWITCH = (3000, 3001)  # the most designs of an exact GP, and the fewest of a local one
+_MOST_EXACT = 3000
 _D, _Q, _UNIT_ORDER, _TEST_POINTS = 12, 1000, 3000, 2000
 
 
@@ -24,13 +24,12 @@ def steps(bench: Bench) -> list[dict]:
 
 
 def switch(bench: Bench) -> list[dict]:
-    rows = []
-    for n in SWITCH:
-        X, Y, bounds, truth = _data(bench, n - SWITCH[0] + bench.size(SWITCH[0], 30), 1)
-        model = fit_gp(X, Y, bounds, max_exact_designs=bench.size(SWITCH[0], 30))
-        rows.append(
-            {"designs": len(X), "model": type(model).__name__, "error": _error(model, truth, X)}
-        )
+    """The most designs of an exact GP, then one more, with either model."""
+    rows, most = [], bench.size(_MOST_EXACT, 30)
+    for n, limit in ((most, most), (most + 1, most + 1), (most + 1, most)):
+        X, Y, bounds, truth = _data(bench, n, 1)
+        model = fit_gp(X, Y, bounds, max_exact_designs=limit)
+        rows.append({"designs": n, "model": type(model).__name__, "error": _error(model, truth, X)})
     return rows
 
 

@@ -172,9 +172,9 @@ def _goals(rows: dict[str, Rows]) -> Iterator[tuple[str, float, str, float]]:
                 1,
             )
     if "switch" in rows:
-        exact, local = rows["switch"]
+        _, exact, local = rows["switch"]
         yield (
-            "error after the switch of model over that before",
+            "LocalGP's error over the exact GP's, at the switch",
             local["error"] / exact["error"],
             "≤",
             1.02,

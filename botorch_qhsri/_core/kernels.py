@@ -25,8 +25,8 @@ def left_factor(A: Tensor) -> Tensor:
 
 def right_factor(kernel: str, B: Tensor) -> Tensor:
     """`... x (d + 2) x b`. The norms ride in the product, as a broadcast sum costs more."""
-    norms = (B * B).sum(-1, keepdim=True)
-    return torch.cat([-2 * B, torch.ones_like(norms), norms], -1).mul_(ARGUMENT_SCALE[kernel]).mT
+    norms = (B * B).sum(-1).unsqueeze(-2)
+    return torch.cat([-2 * B.mT, torch.ones_like(norms), norms], -2).mul_(ARGUMENT_SCALE[kernel])
 
 
 def correlation(kernel: str, argument: Tensor) -> Tensor:

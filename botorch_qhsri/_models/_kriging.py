@@ -25,7 +25,7 @@ from botorch_qhsri._models._kernel import DoubleModule, inverse_root
 from botorch_qhsri._models._neighbors import NeighborIndex
 
 _MAX_CENTRES = 12_288  # of the exact mean: their float32 matrix takes 0.3 GB
-_MAX_PAIRS = 6 * 10**8  # of a centre and a design, each of which costs one kernel value
+_MAX_PAIRS = 3 * 10**8  # of a centre and a design, each of which costs one kernel value
 _LEAST_ROWS = 16
 
 

@@ -23,7 +23,7 @@ class NeighborIndex(DoubleModule):
     """A k-d tree on the CPU if few variables matter, and otherwise one matrix product."""
 
     U: Tensor
-    scaled: Tensor
+    scaled: Tensor  # d x n: a product with few rows is several times faster in this layout
     norms: Tensor
 
     def __init__(self, U: Tensor, prior: Hyperparameters) -> None:
@@ -33,8 +33,8 @@ class NeighborIndex(DoubleModule):
         nudge = U.new_tensor(np.random.default_rng(0).uniform(-1e-7, 1e-7, U.shape))
         padding = torch.arange(len(U) + -len(U) % _GROUP, device=U.device) % len(U)
         self.register_buffer("U", U[padding])
-        self.register_buffer("scaled", self._scale(U + nudge)[padding])
-        self.register_buffer("norms", self.scaled.square().sum(-1))
+        self.register_buffer("scaled", self._scale(U + nudge)[padding].T.contiguous())
+        self.register_buffer("norms", self.scaled.square().sum(0))
         self.norms[len(U) :] = torch.inf
         weights = np.array(prior.lengthscale) ** -2.0
         dimension = weights.sum() ** 2 / (weights**2).sum()
@@ -52,14 +52,14 @@ class NeighborIndex(DoubleModule):
 
     @cached_property
     def _tree(self) -> KDTree:
-        return KDTree(self.scaled[: self.size].numpy(), leafsize=32, balanced_tree=False)
+        return KDTree(self.scaled.T[: self.size].numpy(), leafsize=32, balanced_tree=False)
 
     def _scale(self, U: Tensor) -> Tensor:
         return scale_ordered(U - self.U[0], self.prior.lengthscale_like(U), self.prior.cat_dims)
 
     def _scan(self, U: Tensor, k: int) -> Tensor:
         """The `k` nearest lie in the `k` groups with the least minima, which are quick to find."""
-        distance = torch.addmm(self.norms, self._scale(U), self.scaled.T, alpha=-2)
+        distance = torch.addmm(self.norms, self._scale(U), self.scaled, alpha=-2)
         for column in self.prior.cat_dims:
             distance += category_distance(U, self.U, self.prior.lengthscale_like(U), column)
         count = len(self.norms) // _GROUP

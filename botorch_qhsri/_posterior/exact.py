@@ -17,7 +17,7 @@ from torch import Tensor
 
 from botorch_qhsri._core.chunks import rows_per_chunk
 from botorch_qhsri._posterior.factor import Factor
-from botorch_qhsri._posterior.predictor import Predictor, Vjp, in_chunks, stable_cholesky
+from botorch_qhsri._posterior.predictor import RESIDUAL, Predictor, Vjp, in_chunks, stable_cholesky
 from botorch_qhsri._posterior.priors import Prior, StationaryPrior, read_prior
 
 _PLAIN_MODELS = (SingleTaskGP, MixedSingleTaskGP, SingleTaskMultiFidelityGP)
@@ -121,7 +121,7 @@ class ExactOutputs(Predictor):
         self._factor = Factor.of(L, width)
         self._level = None if self.needs_autograd else self._prior_mean(data.Z)
         self._latest, self._tolerance = 0, 0.0
-        self._single_fails = False  # for most rows so far, which makes trying it a waste
+        self._tries_single = True  # while float32 would have served most of the latest rows
 
     def with_tolerance(self, tolerance: float) -> "ExactOutputs":
         if self.needs_autograd or self.size < _LEAST_FOR_SINGLE:
@@ -129,6 +129,26 @@ class ExactOutputs(Predictor):
         result = copy.copy(self)
         result._tolerance = tolerance
         return result
+
+    def near(self, X: Tensor, designs: int) -> "ExactOutputs":
+        """The designs are reordered, and the factor covers only the first of them."""
+        prior, size = self._prior, self._keys.shape[1]
+        if self.needs_autograd or size < 2.5 * designs:
+            return self
+        closest = self._kernel(prior.features(X)).topk(min(2 * designs // len(X) + 4, size)).indices
+        place = torch.arange(closest.shape[-1], device=X.device).expand_as(closest).flatten(1)
+        rank = place.new_full(self._keys.shape[:2], size)
+        order = rank.scatter_reduce_(1, closest.flatten(1), place, "amin").argsort(stable=True)[
+            ..., None
+        ]
+        result, kept = copy.copy(self), order[:, :designs]
+        result._keys = self._keys.mT.take_along_dim(order.mT, 2).mT
+        result._alpha, result._tolerance = self._alpha.take_along_dim(order, 1), 0.0
+        K = prior.kernel(self._Z.take_along_dim(kept, 1), result._keys[:, :designs])
+        K.diagonal(dim1=-2, dim2=-1).add_(self._noise.take_along_dim(kept, 1)[..., 0])
+        L, failed = torch.linalg.cholesky_ex(K)
+        result._factor = Factor.of(L, _CPU_PANEL if X.is_cpu else _GPU_PANEL)
+        return self if failed.any() else result
 
     def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
         def compute(part: Tensor) -> tuple[Tensor, Tensor]:
@@ -152,6 +172,8 @@ class ExactOutputs(Predictor):
         def vjp(by_mean: Tensor, by_variance: Tensor) -> Tensor:
             by_kernel = factor.weights(V if len(factor.panels) == 1 else V.clone())
             by_kernel = by_kernel * (by_variance.T[..., None] * self._scale)
+            if unseen := K.shape[-1] - factor.size:
+                by_kernel = torch.nn.functional.pad(by_kernel, (0, unseen))
             by_kernel.baddbmm_(by_mean.T[..., None], self._alpha.mT, beta=-2)
             gradient = through_kernel(by_kernel)
             return gradient[0] if len(gradient) == 1 else gradient.sum(0)
@@ -224,8 +246,13 @@ class ExactOutputs(Predictor):
         floor = 1e3 * _PRECISION + (0.0 if noise is None else noise.T / self._scale[..., 0])
         result = copy.copy(self)
         result._factor = self._factor.extended(V, stable_cholesky(covariance, floor), _ONE_PANEL)
-        result._keys = torch.cat([self._keys, self._prior.keys(Z)], -2)
+        result._keys = torch.cat([self._keys.mT, self._prior.keys(Z).mT], -1).mT
         result._alpha = torch.nn.functional.pad(self._alpha, (0, 0, 0, len(X)))
+        ridge = RESIDUAL * covariance.diagonal(dim1=-2, dim2=-1) + floor
+        result._Z, result._noise = (
+            torch.cat([self._Z, Z], 1),
+            torch.cat([self._noise, ridge[..., None]], 1),
+        )
         result._latest = len(X)
         return result
 
@@ -270,18 +297,20 @@ class ExactOutputs(Predictor):
 
     def _whiten(self, Z: Tensor, K: Tensor) -> tuple[Tensor, Tensor]:
         """Whitened covariances, and the unexplained share of the variance, within the tolerance."""
-        if self._tolerance and not self._single_fails:
+        if self._tolerance and self._tries_single:
             V = self._factor.single.whiten(K)
             explained, error = self._factor.single.explained_with_error(V)
-            share = 1 - explained.double()
+            share, self._least_share = 1 - explained.double(), error.mean() / self._tolerance
             rows = (~(error <= self._tolerance * share)).any(0)[:, 0].nonzero()[:, 0]
             if len(rows):  # their gradients and covariances need float64 too
                 V, precise = V.double(), self._factor.whiten(K[:, rows])
                 V[:, rows], share[:, rows] = precise, self._unexplained(Z, precise)
-                self._single_fails = 2 * len(rows) > K.shape[1]
+            self._tries_single = 2 * len(rows) <= K.shape[1]
             return V, share
-        V = self._factor.whiten(K)
-        return V, self._unexplained(Z, V)
+        share = self._unexplained(Z, V := self._factor.whiten(K[..., : self._factor.size]))
+        if self._tolerance and share.numel():
+            self._tries_single = bool(share.amin(0).median() > self._least_share)
+        return V, share
 
     def _prior_mean(self, Z: Tensor) -> Tensor:
         return torch.addcmul(self._offset, self._prior.mean(Z), self._unit)

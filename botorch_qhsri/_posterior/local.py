@@ -7,11 +7,11 @@ from torch import Tensor
 
 from botorch_qhsri._models import LocalGP
 from botorch_qhsri._models._data import group_rows, to_unit_cube
+from botorch_qhsri._models._kriging import Solution
 from botorch_qhsri._posterior.correlated import CorrelatedOutputs
 from botorch_qhsri._posterior.predictor import in_chunks
 
-_SHARED = 640  # designs in a shared neighbourhood; a candidate then costs about as much again
-_LEAST_EACH = 4
+_SHARED = 512  # designs in a shared neighbourhood; a candidate then costs about as much again
 
 
 class LocalOutput(CorrelatedOutputs):
@@ -21,6 +21,7 @@ class LocalOutput(CorrelatedOutputs):
     """
 
     num_outputs = 1
+    _solution: Solution | None = None  # at the seen designs
 
     def __init__(self, model: LocalGP, output: int) -> None:
         super().__init__(model.bounds.double()[:0])
@@ -44,18 +45,24 @@ class LocalOutput(CorrelatedOutputs):
         return self._model.noise_variance(X)[:, self._output, None]
 
     def _plain_moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        mean, variance, _, _ = self._kriging.predict(self._to_unit(X))
-        return (self._kriging.offset + self._unit * mean)[:, None], self._unit**2 * variance[
-            :, None
-        ]
+        return self._in_units(self._kriging.predict(self._to_unit(X)))
 
     def _joint(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        shared = _Shared(self._kriging, self._to_unit(X))
+        U, known = self._to_unit(X), self._solution
+        # `X` starts with the designs seen so far, which need not be predicted again.
+        solution = self._kriging.predict(U[0 if known is None else len(known.mean) :])
+        if known is not None:
+            solution = Solution(*map(torch.cat, zip(known, solution, strict=True)))
+        shared = _Shared(self._kriging, U, solution.neighbours)
         if X is self._seen:
-            self._shared = shared
-        R = shared.correlation(shared.U)
+            self._shared, self._solution = shared, solution
+        R = shared.correlation()
         R.diagonal().fill_(1)
-        return *self._plain_moments(X), R[None]
+        return *self._in_units(solution), R[None]
+
+    def _in_units(self, solution: Solution) -> tuple[Tensor, Tensor]:
+        mean, variance = solution.mean[:, None], solution.variance[:, None]
+        return self._kriging.offset + self._unit * mean, self._unit**2 * variance
 
     def _against_seen(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         (R,) = in_chunks(lambda U: (self._shared.correlation(U),), self._to_unit(X), 512)
@@ -71,9 +78,10 @@ class LocalOutput(CorrelatedOutputs):
 class _Shared:
     """The exact GP on the designs nearest to the points `U`: each one's first, then second..."""
 
-    def __init__(self, kriging: Any, U: Tensor) -> None:
-        each = min(max(2 * _SHARED // len(U), _LEAST_EACH), _SHARED, len(kriging.U))
-        ranked = kriging.index.nearest(U, each).T.reshape(-1, 1)
+    def __init__(self, kriging: Any, U: Tensor, neighbours: Tensor) -> None:
+        if neighbours.numel() < _SHARED:
+            neighbours = kriging.index.nearest(U, min(2 * _SHARED // len(U), len(kriging.U)))
+        ranked = neighbours.T.reshape(-1, 1)
         rows = group_rows(ranked)[0][:_SHARED, 0]
         self.U, self._prior, self._designs = U, kriging.prior, kriging.U[rows]
         covariance = self._prior.covariance(self._designs, self._designs)
@@ -81,9 +89,10 @@ class _Shared:
         self._factor = torch.linalg.cholesky(covariance)
         self._white, self._deviation = self._whiten(U)
 
-    def correlation(self, U: Tensor) -> Tensor:
-        """Of other points (`n x d`) with those that share the neighbourhood."""
-        white, deviation = self._whiten(U)
+    def correlation(self, U: Tensor | None = None) -> Tensor:
+        """Of the points that share the neighbourhood with others (`n x d`), or themselves."""
+        white, deviation = (self._white, self._deviation) if U is None else self._whiten(U)
+        U = self.U if U is None else U
         covariance = torch.addmm(self._prior.covariance(U, self.U), white.T, self._white, alpha=-1)
         return (covariance / deviation[:, None] / self._deviation).clamp(-1, 1)
 

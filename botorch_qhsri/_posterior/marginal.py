@@ -65,6 +65,9 @@ class MarginalPosterior:
     def with_tolerance(self, tolerance: float) -> "MarginalPosterior":
         return replace(self, parts=tuple(part.with_tolerance(tolerance) for part in self.parts))
 
+    def near(self, X: Tensor, designs: int) -> "MarginalPosterior":
+        return replace(self, parts=tuple(part.near(X, designs) for part in self.parts))
+
     def screening_mean(self, X: Tensor) -> Tensor:
         return self._mean([part.screening_mean(X) for part in self.parts])
 

@@ -53,6 +53,13 @@ class Predictor(ABC):
         """A copy whose variances may err by this share of themselves, if that makes it faster."""
         return self
 
+    def near(self, X: Tensor, designs: int) -> "Predictor":
+        """For `moments` and their gradient around `X`: the same mean, and a bound on the variance.
+
+        The bound is the variance given this many designs near `X`, if that is much faster.
+        """
+        return self
+
     def screening_mean(self, X: Tensor) -> Tensor:
         """The mean, or at training designs a cheap estimate of it, to pick the best of many by."""
         return self.moments(X)[0]

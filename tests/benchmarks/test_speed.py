@@ -45,7 +45,7 @@ def test_every_section_is_stored_tabled_and_resumed(tmp_path, capsys):
     arguments = ["--small", "--out", str(tmp_path)]
     speed.main(arguments)
     assert {f"speed-{name}" for name in speed.SECTIONS} < speed_tables.make_tables(tmp_path).keys()
-    exact, local = results.read(tmp_path / "speed/switch.json")["rows"]
+    _, exact, local = results.read(tmp_path / "speed/switch.json")["rows"]
     assert (exact["model"], local["model"]) == ("SingleTaskGP", "LocalGP")
     assert results.read(tmp_path / "speed/pool.json")["rows"][0]["same_batch"]
     (tmp_path / "speed/variants.json").unlink()

@@ -29,7 +29,8 @@ class ScreenedPool:
     def __init__(
         self, X: Tensor, posterior: MarginalPosterior, incumbent: Incumbent, screen: bool = True
     ) -> None:
-        self._posterior, self._incumbent = posterior, incumbent
+        self._posterior = posterior = posterior.with_tolerance(0)  # bounds must hold exactly
+        self._incumbent = incumbent
         self._size = max(part.size for part in posterior.parts)
         screen = screen and any(part.is_exact for part in posterior.parts)
         moments = posterior.mean_and_bound(X) if screen else posterior.moments(X)
