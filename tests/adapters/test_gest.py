@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from gest_api.vocs import VOCS, ContinuousVariable, DiscreteVariable
 
+from botorch_qhsri import Optimizer
 from botorch_qhsri.gest import QHSRIGenerator
 
 SQUARE = VOCS(variables={"x": [0, 1], "y": [0, 1]}, objectives={"f": "MINIMIZE"})
@@ -119,7 +120,9 @@ def test_a_finite_space_gives_the_exact_number_or_refuses():
 
 def test_noisy_points_repeat_with_ids_of_their_own():
     points = QHSRIGenerator(SQUARE, noisy=True, seed=0).suggest(10)
-    assert (len({p["x"] for p in points}), len({p["_id"] for p in points})) == (2, 10)
+    expected = Optimizer([[0.0, 0.0], [1.0, 1.0]], noisy=True, seed=0).ask(10)
+    assert [[p["x"], p["y"]] for p in points] == expected.tolist()
+    assert len({p["x"] for p in points}) < len({p["_id"] for p in points}) == 10
 
 
 @pytest.mark.parametrize("clone", [copy.deepcopy, lambda own: pickle.loads(pickle.dumps(own))])

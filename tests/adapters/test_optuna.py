@@ -254,7 +254,10 @@ def test_samplers_with_one_seed_share_a_first_wave(space):
 
 def test_samplers_share_the_replicates_of_the_initial_design():
     studies = peers(10, MIXED, noisy=True)
-    assert list(Counter(designs(study.ask(MIXED) for study in studies * 2)).values()) == [5] * 4
+    alone = new_study(MIXED, noisy=True)
+    expected = designs(alone.ask(MIXED) for _ in range(20))
+    assert designs(study.ask(MIXED) for study in studies * 2) == expected
+    assert len(set(expected)) < 20
 
 
 @settings(max_examples=10)
