@@ -16,6 +16,7 @@ from botorch_qhsri._batch.merging import merge_near_copies
 from botorch_qhsri._batch.replicated import ReplicatedBatch
 from botorch_qhsri._core.sums import sum_by
 from botorch_qhsri._posterior.candidates import Candidates
+from botorch_qhsri._problem.problem import Problem
 from botorch_qhsri._space.rows import first_copies
 from botorch_qhsri._steps.search import Search
 from botorch_qhsri._steps.weights import Weighted
@@ -42,9 +43,10 @@ def spread(search: Search, batch: ReplicatedBatch) -> tuple[Weighted, Candidates
     count = round(tuning.SPREAD_DESIGNS * (1 - load))
     if count <= 0 or len(mixture.rows) == 0 or not problem.options.conditioning:
         return mixture, found
-    runs = tuning.MIXTURE_RUNS * mixture.shares
+    is_quiet = problem.p > 1 and _is_quiet(search.baseline, problem)
+    runs = (tuning.QUIET_MIXTURE_RUNS if is_quiet else tuning.MIXTURE_RUNS) * mixture.shares
     leading = mixture.rows[runs >= runs.max().clamp_max(1)]
-    distinct = _NoisyRounds(problem, search)
+    distinct = (DistinctBatch if is_quiet else _NoisyRounds)(problem, search)
     distinct.posterior, distinct.candidates = batch.start, Candidates.at(found.X, batch.start)
     distinct.add(distinct.candidates[leading])
     run_rounds(search, distinct, len(leading) + count)
@@ -61,6 +63,13 @@ def spread(search: Search, batch: ReplicatedBatch) -> tuple[Weighted, Candidates
     found = found + designs
     mixture = replace(mixture, rows=rows, shares=runs / runs.sum())
     return merge_near_copies(mixture, found, problem), found
+
+
+def _is_quiet(evaluated: Candidates, problem: Problem) -> bool:
+    """Whether one run tells each objective well, beside how much it varies between designs."""
+    noise = problem.posterior.noise(evaluated.X).mean(0)
+    is_small = noise < tuning.QUIET_NOISE**2 * evaluated.mean.var(0, correction=0)
+    return bool(is_small[: problem.p].all())
 
 
 def _runs(shortfall: Tensor) -> Tensor:

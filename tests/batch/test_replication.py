@@ -7,9 +7,10 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 import torch
 from botorch.models import SingleTaskGP
-from botorch.test_functions import BraninCurrin
+from botorch.test_functions import DTLZ2, BraninCurrin
 from torch.quasirandom import SobolEngine
 
+from benchmarks.metrics import hypervolume
 from botorch_qhsri import Optimizer, QHSRIOptions, _tuning, build_portfolio
 from botorch_qhsri._batch.merging import _gaps
 from botorch_qhsri._loop import planner
@@ -34,6 +35,23 @@ def test_a_batch_spreads_while_designs_are_cheap_and_replicates_once_they_cost(m
     assert distinct(model, 100) > 60
     monkeypatch.setattr(_tuning, "COSTLY_DESIGNS", 40)
     assert distinct(model, 1000) < 30
+
+
+@pytest.mark.slow
+def test_a_front_with_little_noise_is_filled_better_for_being_told_apart(monkeypatch):
+    problem = DTLZ2(4, noise_std=0.02, negate=True)
+
+    def gap():
+        torch.manual_seed(0)
+        opt = Optimizer(unit_box(4), 2, noisy=True, ref_point=problem.ref_point, seed=0)
+        for _ in range(4):
+            X = opt.ask(40)
+            opt.tell(X, problem(X))
+        return problem.max_hv - hypervolume(problem(opt.best()[0], noise=False), problem.ref_point)
+
+    ours = gap()
+    monkeypatch.setattr(_tuning, "QUIET_NOISE", 0)
+    assert ours < 0.8 * gap()
 
 
 def test_the_papers_rule_neither_spreads_nor_merges(monkeypatch):
