@@ -28,7 +28,7 @@ class LocalOutput(CorrelatedOutputs):
         self._model, self._output, self._unit = model, output, model._scales[output]
         self._kriging: Any = model._latent[output]
         self.prior_variance = self._seen.new_full(
-            (1,), self._kriging.prior.variance * self._unit**2
+            (1,), model._fitted_priors[output].variance * self._unit**2
         )
 
     def screening_mean(self, X: Tensor) -> Tensor:

@@ -129,8 +129,8 @@ def _appended_columns(model: Any, X: Tensor, d: int | None) -> int:
     count = 0
     for link in model.modules():
         if isinstance(link, AppendFeatures) and link.transform_on_eval > link.transform_on_train:
-            if hasattr(link, "feature_set"):
-                count += link.feature_set.shape[-1]
+            if isinstance(features := getattr(link, "feature_set", None), Tensor):
+                count += features.shape[-1]
             elif d is not None and d < X.shape[1]:
                 count += link.transform(X[:1, :d].to(model_tensor(model))).shape[-1] - d
     return count
@@ -141,8 +141,8 @@ def _untrained(transform: Any) -> Any:
     transform = copy.deepcopy(transform)
     for link in transform.modules():
         if isinstance(link, Warp):
-            link.concentration0.data.fill_(1)
-            link.concentration1.data.fill_(1)
+            for concentration in link.parameters():
+                concentration.data.fill_(1)
     return transform
 
 
