@@ -45,7 +45,8 @@ def peers(bench: Bench) -> Iterator[dict]:
         ours, theirs = bench.beside(choose, peer, 3)
         yield _pair(f"q = {step.q}", ours, name, theirs)
     pair = bench.step("dtlz2", 70, 20)
-    ours, theirs = bench.beside(partial(methods.qhsri, pair), partial(methods.qlognehvi, pair), 1)
+    choose = partial(optimize_qhsri, pair.model, pair.bounds, pair.q, ref_point=pair.ref_point)
+    ours, theirs = bench.beside(choose, partial(methods.qlognehvi, pair), 1)
     job = f"q = {pair.q}, two objectives (DTLZ2, {len(pair.X)} observations)"
     yield _pair(job, ours, "sequential qLogNEHVI", theirs)
 
