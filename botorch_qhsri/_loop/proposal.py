@@ -114,6 +114,7 @@ class Proposal:
         for _ in range(tuning.ALIGNMENTS if region.turns.sum() > 1 else 0):
             gradients = local.gradients(self._objective)
             local = surrogate.within(region := region.aligned(gradients), local) or local
+        region = region.stretched(local.lengthscales(self._objective))
         failed = region.to_local(failed.double())
         failed = failed[region.distance(failed) < tuning.REGION_REACH]
         portfolio = make_portfolio(

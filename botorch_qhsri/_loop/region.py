@@ -57,6 +57,13 @@ class Region:
         widths = torch.where(self.space.continuous, 1.0, self.radius.clamp_min(1e-300))
         return torch.where(ordered, step / widths, step.sign()).norm(dim=-1)
 
+    def stretched(self, lengthscales: Tensor) -> "Region":
+        """The region reaching about `lengthscales` (`d`, local) each way along the axes that turn."""
+        reach = lengthscales.clamp(*tuning.REGION_STRETCH)
+        return replace(
+            self, bounds=torch.where(self.turns, torch.stack([-reach, reach]), self.bounds)
+        )
+
     def aligned(self, gradients: Tensor) -> "Region":
         """The region with its axes along the principal directions of `gradients` (`n x d`)."""
         columns = self.turns.nonzero()[:, 0]

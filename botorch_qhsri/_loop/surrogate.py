@@ -177,6 +177,12 @@ class Surrogate:
         mean, _, vjp = self.latent_posterior.moments_and_gradient(X)
         return vjp(weights.expand_as(mean), torch.zeros_like(mean))
 
+    def lengthscales(self, weights: Tensor) -> Tensor:
+        """Each column's shortest lengthscale (`d`) among the outputs that have `weights` (`m`)."""
+        priors = [prior for model in self.fit_all() for prior in latent_model(model)._fitted_priors]
+        unit = weights.new_tensor([prior.lengthscale for prior in priors])[weights != 0].amin(0)
+        return unit * (self.bounds[1] - self.bounds[0])
+
     def within(self, region: Region, earlier: "Surrogate | None" = None) -> "Surrogate | None":
         """Models of the runs nearest to `region`, in its coordinates, if each table has some.
 
