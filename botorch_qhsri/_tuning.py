@@ -11,6 +11,10 @@ OFFSPRING = 256  # perturbations at a time: about the cost of the ascents on the
 STARTS = 128  # best candidates that an ascent may start from, and as many others, for diversity
 SURPLUS = 3  # candidates for each design after the rounds: with two, the last ones are poor
 FIRST_MOVE, LONGEST_MOVE = 0.03, 0.3  # of an ascent: well within, and about, a lengthscale
+# Designs behind the variances of an ascent, and of what follows the rounds, in a much larger model.
+NEAR_AN_ASCENT, NEAR_A_BATCH = 512, 1280
+MOST_LEADING = 384  # evaluated designs that get a variance: the others are never started from
+VARIANCE_TOLERANCE = 0.05  # of a variance, for the bound on float32's error: most errors are 0.1%
 
 # The portfolio
 MIN_PROBABILITY = 1 / 3  # of improving, for an asset: the method's authors use this

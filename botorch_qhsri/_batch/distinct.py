@@ -29,7 +29,7 @@ class DistinctBatch(Batch):
 
     def __init__(self, problem: Problem, search: Search) -> None:
         super().__init__(problem, incumbent := search.incumbent)
-        self._search = search
+        self._search, self.posterior = search, search.posterior
         self._sizes = tuning.ROUNDS_FOR_ONE if incumbent.p == 1 else tuning.ROUNDS_FOR_SEVERAL
         self._conditioning = problem.options.conditioning
         self._latest: Candidates | None = None
@@ -78,7 +78,8 @@ class DistinctBatch(Batch):
             explores = len(self.portfolios) == tuning.EXPLORATORY_ROUND
             self.posterior = self.posterior.condition(latest.X)
             self.incumbent = self.incumbent.fantasize(latest.mean, explores)
-            self.candidates = self.candidates.after(self.posterior)
+            if len(self.portfolios) < len(self._sizes):  # a later round will choose among them
+                self.candidates = self.candidates.after(self.posterior)
 
     def _with_basins(self, chosen: Candidates) -> Candidates:
         """`chosen` after the first round, with evenly spaced rows given to runner-up basins."""

@@ -1,9 +1,14 @@
 """Which rows are the same design."""
 
+from functools import cache
+
 import torch
 from torch import Tensor
 
+from botorch_qhsri._core.chunks import rows_per_chunk
+
 _CHUNK = 2**22  # entries handled at once
+_FEW = 2**15
 _SAME_DESIGN = 1e-9  # of each column's range
 
 
@@ -21,16 +26,27 @@ def first_copies(X: Tensor, tolerance: Tensor) -> Tensor:
     position = torch.arange(n, device=X.device)
     if n < 2:
         return position
-    slant = 1 + (977 * torch.arange(1, d + 1, dtype=torch.float64, device=X.device).sin()) % 1
-    parts = X.split(max(_CHUNK // d, 1))
-    height = torch.cat([((part - X[0]) * (slant / tolerance)).sum(-1) for part in parts])
-    height, order = height.sort(stable=True)
-    near = (height.diff() <= 2 * d).nonzero()[:, 0]
-    starts = torch.ones_like(position)
-    starts[near + 1] = ((X[order[near]] - X[order[near + 1]]).abs() > tolerance).any(-1).long()
-    group = starts.cumsum(0) - 1
+    direction = _slant(d, X.device) / tolerance
+    if X.numel() <= _FEW:  # comparing all neighbours then costs less than a host sync
+        order = ((X - X[0]).double() @ direction).argsort()
+        differs = (X[order].diff(dim=0).abs() > tolerance).any(-1)
+        starts = torch.nn.functional.pad(differs, (1, 0))
+    else:
+        parts = X.split(max(_CHUNK // d, 1))
+        height, order = torch.cat([(part - X[0]).double() @ direction for part in parts]).sort()
+        near = (height.diff() <= 2 * d).nonzero()[:, 0]
+        starts = torch.ones_like(position)
+        starts[near + 1] = ((X[order[near]] - X[order[near + 1]]).abs() > tolerance).any(-1).long()
+        starts[0] = 0
+    group = starts.cumsum(0)
     first = torch.full_like(position, n).scatter_reduce(0, group, order, "amin")
     return torch.empty_like(position).index_copy_(0, order, first[group])
+
+
+@cache
+def _slant(d: int, device: torch.device) -> Tensor:
+    with torch.inference_mode(False):
+        return 1 + (977 * torch.arange(1, d + 1, dtype=torch.float64, device=device).sin()) % 1
 
 
 def first_in_each_cell(U: Tensor, cells: int) -> Tensor:
@@ -57,6 +73,7 @@ def distances(A: Tensor, B: Tensor) -> Tensor:
 
 def nearest(A: Tensor, B: Tensor) -> tuple[Tensor, Tensor]:
     """Distance to, and index of, the row of `B` nearest to each row of `A`."""
-    lengths, parts = (B * B).sum(-1), A.split(_CHUNK // len(B) + 1)
-    index = torch.cat([torch.addmm(lengths, part, B.T, alpha=-2).min(-1)[1] for part in parts])
+    lengths, parts = (B * B).sum(-1), A.split(rows_per_chunk(A, len(B), 16))
+    columns = B.T.contiguous()
+    index = torch.cat([torch.addmm(lengths, part, columns, alpha=-2).min(-1)[1] for part in parts])
     return (A - B[index]).norm(dim=-1), index

@@ -3,15 +3,17 @@
 import pytest
 import torch
 from botorch.models import MixedSingleTaskGP, SingleTaskGP
+from botorch.utils.multi_objective import is_non_dominated
 from hypothesis import given
 from hypothesis import strategies as st
 from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from botorch_qhsri import LocalGP, fit_gp
+from botorch_qhsri import LocalGP, build_portfolio, fit_gp
+from botorch_qhsri import _tuning as tuning
 from botorch_qhsri._posterior import marginal_moments, read_posterior
 from botorch_qhsri._posterior.factor import Factor
-from tests.support import F64, bowls, unit_box
+from tests.support import F64, QUICK, bowls, shared_rows, unit_box
 
 
 def read(model, X):
@@ -90,6 +92,24 @@ def test_more_designs_give_a_tighter_bound_on_the_variance(mixed, device):
     assert_close(bounds[2], variance, atol=0, rtol=1e-4)
 
 
+@torch.no_grad()
+def test_near_a_few_points_the_mean_is_the_same_and_the_variance_a_close_bound(device):
+    X, points = (
+        torch.rand(400, 2, dtype=F64).to(device),
+        0.2 * torch.rand(9, 2, dtype=F64).to(device),
+    )
+    model = SingleTaskGP(X, bowls(X, 2))
+    model.covar_module.lengthscale = X.new_full((2, 1, 2), 0.1)
+    whole = read(model, X).condition(points[:3])
+    near, points = whole.near(points, 100), points[3:]
+    (mean, variance, vjp), expected = near.moments_and_gradient(points), whole.moments(points)
+    assert_close(mean, expected[0])
+    assert ((expected[1] < variance) & (variance < 1.2 * expected[1])).all()
+    step = X.new_tensor([1e-6, 0])
+    change = sum(near.moments(points + step)) - sum(near.moments(points - step))
+    assert_close(vjp(*X.new_ones(2, 6, 2))[:, 0], change.sum(-1) / 2e-6, atol=1e-6, rtol=1e-5)
+
+
 def test_a_categorical_kernels_memory_is_linear_in_the_rows():
     X, sizes = torch.randint(8, (3000, 5)).double(), []
 
@@ -129,3 +149,17 @@ def test_a_local_gps_screening_mean_is_near_its_mean_and_equal_to_it_elsewhere(n
     error = (posterior.screening_mean(X.flip(0)).flip(0) - posterior.moments(X)[0]).abs()
     assert error[:300].max() < (0.02 if noisy else 1e-4)
     assert error[300:].max() < 1e-9
+
+
+@pytest.mark.parametrize("replicate", [False, True])
+@pytest.mark.parametrize("m", [1, 2])
+def test_screening_the_evaluated_designs_keeps_the_incumbent(m, replicate):
+    X = torch.rand(tuning.MOST_LEADING + 50, 3, dtype=F64)
+    model = SingleTaskGP(X, bowls(X, m))
+    portfolio = build_portfolio(model, unit_box(3), replicate=replicate, options=QUICK)
+    with torch.no_grad():
+        mean = model.posterior(X).mean
+    front, search = mean[is_non_dominated(mean)], portfolio._search
+    assert_close(search.incumbent.front.sort(0).values, front.sort(0).values)
+    assert shared_rows(X[is_non_dominated(mean)], search.leading.X) == len(front)
+    assert len(search.leading) < len(X)

@@ -24,7 +24,7 @@ def ascend(
 
     Ordered discrete columns are relaxed, so the result still needs `Space.repair`.
     """
-    reach = space.width * space.ordered
+    reach, posterior = space.width * space.ordered, posterior.near(X, tuning.NEAR_AN_ASCENT)
 
     def evaluate(points: Tensor) -> tuple[Tensor, Tensor]:
         mean, variance, vjp = posterior.moments_and_gradient(points)

@@ -2,8 +2,10 @@
 
 from abc import ABC, abstractmethod
 
+import torch
 from torch import Tensor
 
+from botorch_qhsri import _tuning as tuning
 from botorch_qhsri._batch.base import Batch
 from botorch_qhsri._batch.basins import Basins
 from botorch_qhsri._posterior.candidates import Candidates
@@ -16,18 +18,41 @@ class Search(ABC):
 
     Attributes:
         baseline: the evaluated designs or, if the space has none, the `seeds`.
+        leading: the best of the evaluated designs. The others' variances may be placeholders.
+        posterior: the problem's, with variances that only need to be good enough to rank by.
         incumbent: what the baseline has reached.
     """
 
     def __init__(self, problem: Problem, seeds: Tensor) -> None:
-        self.problem, posterior, evaluated = problem, problem.posterior, problem.observed.baseline
+        self.problem, evaluated = problem, problem.observed.baseline
+        self.posterior = posterior = problem.posterior.with_tolerance(tuning.VARIANCE_TOLERANCE)
         self.seeds = Candidates.at(seeds, posterior)
-        self.baseline = Candidates.at(evaluated, posterior) if len(evaluated) else self.seeds
-        scale = posterior.prior_variance((self.baseline + self.seeds).variance).sqrt()
-        mean, ref = self.baseline.mean, problem.ref_point
+        if len(evaluated) <= tuning.MOST_LEADING:
+            self.baseline = Candidates.at(evaluated, posterior) if len(evaluated) else self.seeds
+            self.leading = self.baseline[: len(evaluated)]
+        else:
+            self.baseline, self.leading = self._screen(evaluated)
+        self.incumbent = self._incumbent_of(self.baseline)
+
+    def _incumbent_of(self, baseline: Candidates) -> Incumbent:
+        problem, mean, ref = self.problem, baseline.mean, self.problem.ref_point
+        scale = self.posterior.prior_variance(
+            torch.cat([baseline.variance, self.seeds.variance])
+        ).sqrt()
         if ref is None and problem.options.returns == "front":  # the paper's filter has none
             ref = (mean.amin(0) - 10 * scale)[: problem.p]
-        self.incumbent = Incumbent.from_means(mean, ref, problem.limits, scale, problem.warp)
+        return Incumbent.from_means(mean, ref, problem.limits, scale, problem.warp)
+
+    def _screen(self, X: Tensor) -> tuple[Candidates, Candidates]:
+        """All of `X` by their means alone, and the best of them with their exact moments."""
+        mean = self.posterior.screening_mean(X)
+        everything = Candidates(
+            X, mean, (1e-4 * self.seeds.variance.mean(0)).repeat(len(X), 1)
+        ).checked()
+        rows = self._incumbent_of(everything).log_ei(everything).topk(tuning.MOST_LEADING).indices
+        leading = Candidates.at(X[rows], self.problem.posterior)
+        everything.mean[rows], everything.variance[rows] = leading.mean, leading.variance
+        return everything, leading
 
     def find(self, batch: Batch) -> Candidates:
         """Candidates on and behind the front of the mean and deviation that `batch` has left."""

@@ -15,6 +15,7 @@ from botorch_qhsri._batch.basins import Basins
 from botorch_qhsri._core.random import integers, log_uniform, normal, uniform
 from botorch_qhsri._posterior.candidates import Candidates
 from botorch_qhsri._problem.problem import Problem
+from botorch_qhsri._space.rows import is_fresh
 from botorch_qhsri._steps.incumbent import Incumbent
 from botorch_qhsri._steps.search.ascent import ascend
 from botorch_qhsri._steps.search.base import Search
@@ -79,6 +80,7 @@ class PopulationSearch(Search):
             batch.incumbent.log_ei,
         )
         parents = torch.cat([batch.X, self.baseline.X[log_ei(self.baseline).argmax()[None]]])
+        posterior = batch.posterior.near(parents[: tuning.NEAR_A_BATCH], tuning.NEAR_A_BATCH)
         for attempt in range(_RETRIES):
             size = tuning.SURPLUS * n * 2**attempt
             near = space.mutate(parents, size, generator)
@@ -87,20 +89,23 @@ class PopulationSearch(Search):
             )
             X = X[self.problem.observed.is_open(X, batch.X)]
             if len(X):
-                return X[log_ei(Candidates.at(X, batch.posterior)).topk(min(n, len(X))).indices]
+                return X[log_ei(Candidates.at(X, posterior)).topk(min(n, len(X))).indices]
         return X
 
     def _starts(self, batch: Batch) -> Candidates:
-        """The evaluated designs, then the space-filling seeds."""
-        starts = self.baseline[: len(self.problem.observed.baseline)] + self.seeds
-        is_current = batch.posterior is self.problem.posterior
+        """The leading evaluated designs, then the space-filling seeds."""
+        starts = self.leading + self.seeds
+        is_current = batch.posterior is self.posterior or batch.posterior is self.problem.posterior
         return starts if is_current else Candidates.at(starts.X, batch.posterior)
 
     def _opened(self, found: Candidates, batch: Batch) -> Candidates:
         """What was found beyond the evaluated designs, after those that may be repeated."""
         observed = self.problem.observed
-        found = found[len(observed.baseline) :]
+        found = found[len(self.leading) :]
         if self.problem.replicate and len(known := observed.repeatable()):
+            if len(self.leading) < len(observed.baseline):
+                wanted = torch.cat([self.leading.X, observed.pending.X])
+                known = known[~is_fresh(known, wanted, self.problem.space.tolerance)]
             found = Candidates.at(known, batch.posterior) + found
         return found[observed.is_open(found.X)]
 
