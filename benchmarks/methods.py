@@ -69,7 +69,10 @@ Method = Callable[[Step], Tensor] | Standalone
 
 def qhsri(step: Step, options: "botorch_qhsri.QHSRIOptions | None" = None) -> Tensor:
     """The generator on the peers' model, replicating on noisy problems."""
-    return _portfolio(step, options, replicate=step.noisy).batch(step.q)
+    keywords = {"replicate": step.noisy, "ref_point": step.ref_point, "options": options}
+    if step.choices is None:
+        return botorch_qhsri.optimize_qhsri(step.model, step.bounds, step.q, **keywords)[0]
+    return botorch_qhsri.optimize_qhsri_discrete(step.model, step.choices, step.q, **keywords)[0]
 
 
 def qhsri_paper(step: Step) -> Tensor:

@@ -22,7 +22,7 @@ from botorch_qhsri._problem.observed import RunCounts
 from botorch_qhsri._problem.request import Request
 from botorch_qhsri._problem.warped import latent_model, outcome_sums
 
-_INITIAL, _FIT, _PORTFOLIO, _EVALUATION = range(4)  # independent random streams
+_INITIAL, _FIT, _PORTFOLIO = range(3)  # independent random streams
 
 
 class Planner:
@@ -75,10 +75,6 @@ class Planner:
         """The correlations (`m x n x n`, float64) of the errors of `predict` at a few designs."""
         with self._lock, torch.inference_mode(False):
             return output_correlations(latent_model(self._surrogate(state).model), X)
-
-    def evaluation_seeds(self, position: tuple[int, int], count: int) -> list[int]:
-        """32-bit seeds for `count` evaluations that start at this point of the campaign."""
-        return self._seeds(_EVALUATION, position, count)
 
     def _seeds(self, stream: int, position: tuple[int, ...], count: int = 1) -> list[int]:
         sequence = np.random.SeedSequence(self.seed, spawn_key=(stream, *position))

@@ -103,7 +103,7 @@ class Proposal:
         )
         merit, order = outcomes[:, 0].masked_fill(~usable, -torch.inf).sort(descending=True)
         region = find_region(X[order], merit, space)
-        return region and (region, X[order])
+        return None if region is None else (region, X[order])
 
     def _refine(
         self, region: Region, surrogate: Surrogate, request: Request, failed: Tensor

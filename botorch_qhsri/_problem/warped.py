@@ -32,8 +32,10 @@ def outcome_sums(outputs: Tensor, request: Request) -> tuple[Tensor, Tensor, Ten
         request.posterior_transform,
     )
     rows, offset = outputs[[i for i in range(len(outputs)) if i not in limits]], 0.0
-    if type(transform) is ScalarizedPosteriorTransform and len(transform.weights) == len(outputs):
+    if type(transform) is ScalarizedPosteriorTransform:
         weights = as_finite("posterior_transform.weights", transform.weights, outputs)
+        if len(weights) != len(outputs):
+            return None  # `read_posterior` names the mistake
         rows, offset = weights.double()[None] @ outputs, float(transform.offset)
     elif transform is not None or len(rows) == 0:
         return None
