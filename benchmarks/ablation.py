@@ -1,90 +1,114 @@
-"""What each departure from the paper is worth: `python -m benchmarks.ablation`.
+"""What each part of the method is worth: `python -m benchmarks.ablation`.
 
-Each variant undoes one of them. Runs are stored and resumed like those of the suites.
+Each variant is `Optimizer` with one part undone. Runs are stored and resumed like those of the
+suites, whose own runs of `qhsri` are the defaults that `ablation_tables` compares them with.
 """
 
 import argparse
+import math
 from contextlib import ExitStack
 from dataclasses import dataclass, field
-from functools import partial
 from pathlib import Path
 from unittest import mock
 
-import numpy as np
+import torch
+from botorch.test_functions import Hartmann
 
-from benchmarks import methods
-from benchmarks.loop import Case, Setup, final_gap
-from benchmarks.results import CaseFile
+from benchmarks import results
+from benchmarks.loop import Case, Setup
 from benchmarks.runner import run_suite
+from benchmarks.standalone import product
 from benchmarks.suites import SUITES
-from benchmarks.tables import markdown, number
-from botorch_qhsri import QHSRIOptions
-from botorch_qhsri._tuning import BETA
+from botorch_qhsri import QHSRIOptions, _tuning, fit_gp, optimize_qhsri
+from botorch_qhsri._batch.distinct import DistinctBatch
 
-PROBLEMS = {
-    "single": ("hartmann6", "branin12", "hartmann12"),
-    "multi": ("dtlz2", "branincurrin", "zdt1"),
-    "noisy": ("noisy-branin", "noisy-hartmann6"),
-    "pairs": ("noisy-p1",),
-}
+_ONE = ("single/branin12", "single/hartmann12", "heldout/rosenbrock6")
+_SEVERAL = ("multi/dtlz2", "multi/zdt1")
+_NOISY = ("replication/noisy-branincurrin", "replication/noisy-hartmann6-0.3")
+_VALLEYS = ("bbob/bbob10-f10", "bbob/bbob10-f11")
 
 
 @dataclass(frozen=True)
 class Variant:
-    """Other `options`, or other values for private `constants`, on the problems of `suites`."""
+    """Other `keywords` of `Optimizer`, or `patches` of the package, on some suite/problem."""
 
     label: str
-    suites: tuple[str, ...]
-    options: dict = field(default_factory=dict)
-    constants: dict = field(default_factory=dict)
+    problems: tuple[str, ...]
+    keywords: dict = field(default_factory=dict)
+    patches: dict = field(default_factory=dict)
+    seeds: int = 6
 
+
+def _options(**given: object) -> dict:
+    return {"options": QHSRIOptions(**given)}
+
+
+_complementary = DistinctBatch._complementary
+_FIRST_ASSET_ONLY = {
+    "_batch.distinct.DistinctBatch._complementary": lambda batch, support, size: _complementary(
+        batch, support[:1], size
+    )
+}
 
 VARIANTS = {
-    "default": Variant("the defaults", tuple(PROBLEMS)),
-    "one-round": Variant("conditioning=False", tuple(PROBLEMS), {"conditioning": False}),
-    "front": Variant('returns="front"', ("multi", "pairs"), {"returns": "front"}),
-    "no-filter": Variant("min_probability=0", ("single", "noisy"), {"min_probability": 0}),
-    "strict-filter": Variant("min_probability=1/3", ("noisy",), {"min_probability": 1 / 3}),
-    "no-spacing": Variant(
-        "no spacing",
-        ("single", "multi"),
-        constants={"SPACING": 0, "LEAST_SPACING": 0},
+    "no-warp": Variant("no warps", _ONE, {"warp": False}),
+    "no-region": Variant("no region", _ONE + _VALLEYS, patches={"_tuning.REGION_SHARE": 0}),
+    "no-alignment": Variant("a region not aligned", _VALLEYS, patches={"_tuning.ALIGNMENTS": 0}),
+    "no-basins": Variant(
+        "no runner-up basins", ("basins/hartmann6",), {}, {"_tuning.VALLEY": math.inf}, seeds=20
     ),
-    "no-bold-round": Variant("no bold round", ("multi",), constants={"EXPLORATORY_BETA": BETA}),
-    "no-spreading": Variant("no spreading", ("noisy", "pairs"), constants={"SPREAD_DESIGNS": 0}),
+    "no-weights": Variant(
+        "one asset a round, the rest by EI", _ONE[:2] + _SEVERAL, patches=_FIRST_ASSET_ONLY
+    ),
+    "one-round": Variant("conditioning=False", _ONE[:2] + _SEVERAL, _options(conditioning=False)),
+    "no-spacing": Variant("no spacing", _ONE[:2], patches={"_tuning.SPACING": 0}),
+    "front": Variant('returns="front"', _SEVERAL, _options(returns="front")),
+    "no-exploration": Variant(
+        "no exploratory round", _SEVERAL, patches={"_tuning.EXPLORATORY_BETA": _tuning.BETA}
+    ),
+    "no-spreading": Variant("no spreading", _NOISY, patches={"_tuning.SPREAD_DESIGNS": 0}),
 }
 
 
-def median_gap(name: str, case: Case, seeds: int, folder: Path) -> float:
-    """Run the seeds of one variant on one case that `folder` lacks."""
-    variant = VARIANTS[name]
-    method = partial(methods.qhsri, options=QHSRIOptions(**variant.options))
+def find_case(name: str) -> tuple[str, Case]:
+    """The suite, and its case of `qhsri` with the most batches of 20 or more, for suite/problem."""
+    suite, problem = name.split("/")
+    cases = [c for c in SUITES[suite] if (c.problem, c.method) == (problem, "qhsri") and c.q >= 20]
+    return suite, max(cases, key=lambda case: case.batches)
+
+
+def run_variant(variant: Variant, cases: dict[Case, int], folder: Path) -> None:
     with ExitStack() as stack:
-        stack.enter_context(mock.patch.dict(methods.METHODS, qhsri=method))
-        for constant, value in variant.constants.items():
-            stack.enter_context(mock.patch(f"botorch_qhsri._tuning.{constant}", value))
-        run_suite({case: seeds}, folder, Setup())
-    runs = CaseFile(folder, case, Setup()).runs()
-    return float(np.median([final_gap(run) for run in runs if run["seed"] < seeds]))
+        for target, value in variant.patches.items():
+            stack.enter_context(mock.patch(f"botorch_qhsri.{target}", value))
+        run_suite(cases, folder, Setup(), method=product(**variant.keywords))
+
+
+def weighted_rows(q: int) -> int:
+    """How many rows of a default batch on Hartmann6, with 200 observations, held a weight."""
+    problem, held, allocate = Hartmann(negate=True), [], DistinctBatch.allocate
+    X = torch.quasirandom.SobolEngine(6, scramble=True, seed=0).draw(200, dtype=torch.float64)
+
+    def record(batch, portfolio):
+        held.append(batch.candidates.X[portfolio.support(with_lead=False)])
+        allocate(batch, portfolio)
+
+    with mock.patch.object(DistinctBatch, "allocate", record):
+        rows, _ = optimize_qhsri(fit_gp(X, problem(X), problem.bounds), problem.bounds, q, seed=0)
+    return int((rows[:, None] == torch.cat(held)).all(-1).any(-1).sum())
 
 
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--variants", nargs="+", choices=VARIANTS, default=list(VARIANTS))
-    parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument("--out", type=Path, default=Path("build/benchmarks"))
     given = parser.parse_args(arguments)
-    if given.seeds < 1:
-        parser.error(f"--seeds must be at least 1, got {given.seeds}")
-    rows = []
+    counts = [{"q": q, "weighted": weighted_rows(q)} for q in (100, 1000)]
+    results.write_record(given.out / "ablation" / "rows" / "weighted.json", {"rows": counts})
     for name in given.variants:
-        rows.append({"variant": VARIANTS[name].label})
-        for suite in VARIANTS[name].suites:
-            folder = given.out / (suite if name == "default" else f"ablation/{name}")
-            for case in SUITES[suite]:
-                if case.method == "qhsri" and case.problem in PROBLEMS[suite]:
-                    rows[-1][case.problem] = number(median_gap(name, case, given.seeds, folder))
-    print(markdown(rows))
+        variant = VARIANTS[name]
+        cases = {c: min(variant.seeds, SUITES[s][c]) for s, c in map(find_case, variant.problems)}
+        run_variant(variant, cases, given.out / "ablation" / name)
 
 
 if __name__ == "__main__":

@@ -58,7 +58,7 @@ class Region:
         return torch.where(ordered, step / widths, step.sign()).norm(dim=-1)
 
     def stretched(self, lengthscales: Tensor) -> "Region":
-        """The region reaching about `lengthscales` (`d`, local) each way along the axes that turn."""
+        """The region reaching `lengthscales` (`d`, local) each way along the axes that turn."""
         reach = lengthscales.clamp(*tuning.REGION_STRETCH)
         return replace(
             self, bounds=torch.where(self.turns, torch.stack([-reach, reach]), self.bounds)
