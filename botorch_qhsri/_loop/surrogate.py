@@ -152,11 +152,13 @@ class Surrogate:
     def coarse(self, ranked: Tensor) -> "Surrogate":
         """Models that keep one design in each small cell, the first of `ranked` (`n x d`).
 
-        Designs that crowd into a region would otherwise set the warp and the lengthscales.
+        Designs that crowd into a region would otherwise set the warp and the lengthscales. A single
+        variable gets as many cells as two.
         """
         bounds = self.bounds.double()
         ranges = (bounds[1] - bounds[0]).masked_fill(bounds[1] == bounds[0], 1)
-        kept = ranked[first_in_each_cell((ranked - bounds[0]) / ranges, tuning.COARSE_CELLS)]
+        cells = tuning.COARSE_CELLS ** (2 if (bounds[1] > bounds[0]).sum() == 1 else 1)
+        kept = ranked[first_in_each_cell((ranked - bounds[0]) / ranges, cells)]
         if len(kept) > 0.9 * len(ranked):  # not worth a second fit
             return self
         tables = {}

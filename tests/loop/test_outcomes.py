@@ -52,6 +52,14 @@ def test_extreme_results_do_not_hide_the_optimum(f, first):
     assert statistics.median(gaps) < 1e-4
 
 
+@pytest.mark.parametrize("value", [sys.float_info.max, -sys.float_info.max, 1e200, -1e200])
+@pytest.mark.parametrize("told", [6, 30])
+def test_the_largest_numbers_on_either_side_give_a_batch(value, told):
+    optimizer, X = Optimizer(unit_box(4), num_initial=5, seed=0), torch.rand(told, 4, dtype=F64)
+    optimizer.tell(X, bowl(X).index_fill(0, torch.tensor([1, 4]), value))
+    assert len(optimizer.ask(10).unique(dim=0)) == 10
+
+
 def test_predictions_and_the_best_result_stay_in_the_users_units():
     optimizer = minimise(lambda X: 5 + 10 ** (4 * bowl(X)), batches=2)
     X, Y = optimizer.best(10)
