@@ -66,7 +66,7 @@ class Proposal:
             is_local = (due.double() * self._share).ceil().diff() > 0
             slots = is_local.nonzero()[:, 0], (~is_local).nonzero()[:, 0]
             local = self._region.to_designs(self._local.take(len(slots[0])))
-            parts = self._space.repair(local), self._whole.take(len(slots[1])).double()
+            parts = self._region.space.repair(local), self._whole.take(len(slots[1])).double()
             order = torch.cat([s[: len(X)] for s, X in zip(slots, parts, strict=True)]).argsort()
             X = torch.cat(parts)[order]
             X = X[problem.observed.is_open(X, self._taken)]
@@ -120,5 +120,4 @@ class Proposal:
         portfolio = make_portfolio(
             self._model(local), region.bounds, None, region.restate(request), failed
         )
-        self._region, self._space, self._local = region, region.space, Cursor(portfolio)
-        self._share = region.share
+        self._region, self._local, self._share = region, Cursor(portfolio), region.share

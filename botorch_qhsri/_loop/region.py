@@ -82,28 +82,18 @@ class Region:
             rows = zip(linear.A @ self.axes, linear.b - linear.A @ self.origin, strict=True)
             for (row, rhs), is_equality in zip(rows, linear.is_equality.tolist(), strict=True):
                 terms[is_equality].append((columns, row, float(rhs)))
-        nonlinear = [
-            (
-                lambda u, g=g: g(
-                    self.to_designs(u[None]).clamp(space.lower, space.upper).to(space.dtype)
-                )[0],
-                True,
-            )
-            for g, _ in (space.nonlinear.functions if space.nonlinear else ())
-        ]
 
-        def within_bounds(U: Tensor) -> Tensor:
-            X = self.to_designs(U[:, 0]).clamp(space.lower, space.upper)
-            return self.to_local(space.post_process(X))[:, None]
+        def clamped(U: Tensor) -> Tensor:
+            return self.to_designs(U).clamp(space.lower, space.upper)
 
-        middle, reach = (
-            self.to_designs(self.bounds.mean(0)),
-            self.axes.abs() @ self.bounds.diff(dim=0)[0] / 2,
-        )
-        sticks_out = (
-            (middle - reach < space.lower - space.tolerance)
-            | (middle + reach > space.upper + space.tolerance)
-        ).any()
+        def final(U: Tensor) -> Tensor:
+            return self.to_local(space.post_process(clamped(U[:, 0])))[:, None]
+
+        functions = space.nonlinear.functions if space.nonlinear else []
+        nonlinear = [lambda u, g=g: g(clamped(u[None]).to(space.dtype))[0] for g, _ in functions]
+        middle = self.to_designs(self.bounds.mean(0))
+        reach = self.axes.abs() @ self.bounds.diff(dim=0)[0] / 2 - space.tolerance
+        sticks_out = ((middle - reach < space.lower) | (middle + reach > space.upper)).any()
         pending = None if request.X_pending is None else self.to_local(request.X_pending.double())
         if pending is not None:
             pending = pending[self.distance(pending) < tuning.REGION_REACH]
@@ -113,9 +103,7 @@ class Region:
             equality_constraints=terms[1],
             nonlinear_inequality_constraints=nonlinear,
             fixed_features=None,
-            post_processing_func=within_bounds
-            if sticks_out or request.post_processing_func
-            else None,
+            post_processing_func=final if sticks_out or request.post_processing_func else None,
             discrete_dims=space.level_keyword(ordered=True),
             cat_dims=space.level_keyword(ordered=False),
             X_pending=pending,
