@@ -19,6 +19,7 @@ def loop(f, d, q, batches, choose, seed=0):
     return f(X), f(sobol)
 
 
+@pytest.mark.slow
 def test_hartmann6():
     problem = Hartmann(negate=True)
 
@@ -33,6 +34,7 @@ def test_hartmann6():
     assert ours.max() < 0.15  # a local optimum has a gap of 0.12
 
 
+@pytest.mark.slow
 def test_the_far_end_of_a_front_is_found():
     problem = ZDT1(6, negate=True)
 

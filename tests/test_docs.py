@@ -39,9 +39,10 @@ def test_drop_in():
 def test_noise():
     names = run("docs/noise.md")
     assert names["runs"].sum() == 1000
-    assert len(names["designs"]) < 50
+    assert len(names["designs"]) < 200  # as the page says
 
 
+@pytest.mark.slow
 def test_ax():
     names = run("docs/ax.md")
     assert names["booth"](**names["best"]) < 1

@@ -34,6 +34,7 @@ class Subclass(SingleTaskGP):
     pass
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("replicate", [False, True])
 @pytest.mark.parametrize("m", [1, 2, 3])
 def test_every_tensor_follows_the_inputs(m, replicate, device, dtype):
@@ -58,6 +59,7 @@ def test_every_tensor_follows_the_inputs(m, replicate, device, dtype):
     assert all((r.dtype, r.device, r.requires_grad) == (dtype, box.device, False) for r in results)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [SingleTaskGP, Subclass])
 @pytest.mark.parametrize("search", ["auto", "nsga2"])
 def test_every_keyword_follows_the_inputs(kind, search):
@@ -171,6 +173,7 @@ def test_candidates_a_rounding_error_apart_are_one_design():
     assert len(X) == shared_rows(X, choices) == 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pool", [False, True])
 def test_pending_avoided_and_baseline_designs_are_not_proposed(pool):
     model = bowl_model()
@@ -246,6 +249,7 @@ def test_many_variables_and_many_objectives(d, m):
     assert_valid(X, unit_box(d), 100)
 
 
+@pytest.mark.slow
 def test_memory_levels_off():
     model = bowl_model(n=8)
 
@@ -258,6 +262,7 @@ def test_memory_levels_off():
     assert live_tensors(5) == live_tensors(195)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory from /proc")
 def test_large_problems_stay_under_two_gigabytes():
     script = """

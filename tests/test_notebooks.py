@@ -18,6 +18,7 @@ def pictures(notebook):
     return sum("image/png" in output.get("data", {}) for output in outputs(notebook))
 
 
+@pytest.mark.slow
 @each_notebook
 def test_runs_and_draws_the_committed_number_of_pictures(path, monkeypatch, tmp_path):
     monkeypatch.setenv("SMOKE_TEST", "1")

@@ -27,6 +27,7 @@ def runs(X):
     return X.unique(dim=0, return_counts=True)[1]
 
 
+@pytest.mark.slow
 @settings(max_examples=16)
 @given(
     m=st.integers(1, 2),
@@ -86,6 +87,7 @@ def test_the_papers_rule_on_a_pool_equals_a_direct_computation():
     assert torch.equal((X[:, None] == choices[front]).all(-1).sum(0), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("m", [1, 2])
 def test_large_batches_are_not_padded_with_uniform_points(m):
     model = bowl_model(n=60, m=m)

@@ -16,6 +16,7 @@ def told(points):
     return [point | {"f": (point["x"] - 0.3) ** 2 + (point["y"] - 0.6) ** 2} for point in points]
 
 
+@pytest.mark.slow
 def test_variables_constants_and_constraints():
     vocs = VOCS(
         variables={
@@ -98,6 +99,7 @@ def test_a_bad_row_stores_nothing(row, text):
         generator.best()
 
 
+@pytest.mark.slow
 def test_results_that_come_one_by_one_share_refits(fits):
     generator = QHSRIGenerator(SQUARE, seed=0)
     generator.ingest(told(generator.suggest(20)))

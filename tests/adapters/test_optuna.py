@@ -54,6 +54,7 @@ def designs(trials):
     return [tuple(trial.params[name] for name in sorted(trial.params)) for trial in trials]
 
 
+@pytest.mark.slow
 def test_a_wave_comes_from_one_portfolio(fits):
     study = new_study()
     for _ in range(3):
@@ -70,6 +71,7 @@ def test_a_small_sequential_study_learns_from_each_result(fits):
     assert study.best_value < 2e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("refit_every", "sizes"), [(None, [20, 45, 70]), (40, [20, 60])])
 def test_refits_are_spread_over_results(fits, refit_every, sizes):
     study = new_study(refit_every=refit_every)
@@ -89,6 +91,7 @@ def test_a_first_wave_fills_a_stated_space():
     assert (np.histogram2d(*X.T, bins=8, range=[[0, 1]] * 2)[0] == 4).all()
 
 
+@pytest.mark.slow
 def test_every_kind_of_distribution_is_modelled():
     def f(rate, share, depth, width, kind, one):
         rest = (share - 0.4) ** 2 + abs(depth - 9) / 20 + math.log10(width / 30) ** 2 / 4
@@ -260,6 +263,7 @@ def test_samplers_share_the_replicates_of_the_initial_design():
     assert len(set(expected)) < 20
 
 
+@pytest.mark.slow
 @settings(max_examples=10)
 @given(st.lists(st.tuples(st.integers(0, 2), st.booleans()), min_size=24, max_size=24))
 def test_samplers_in_any_order_use_each_design_of_a_grid_once(turns):

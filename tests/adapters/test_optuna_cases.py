@@ -7,6 +7,7 @@ from botorch_qhsri.optuna import QHSRISampler
 cases = pytest.importorskip("optuna.testing.pytest_samplers")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::botorch_qhsri.QHSRIWarning")
 class TestSampler(
     cases.BasicSamplerTestCase, cases.RelativeSamplerTestCase, cases.MultiObjectiveSamplerTestCase

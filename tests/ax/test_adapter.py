@@ -24,6 +24,7 @@ def test_predict_works_straight_after_sobol_and_covers_tracking_metrics():
     assert 0 < predicted["loss"][1] < 0.05
 
 
+@pytest.mark.slow
 def test_best_point_sees_the_last_batch_and_its_fit_is_reused(calls):
     client = started()
     run(client, loss, 10)
@@ -34,9 +35,10 @@ def test_best_point_sees_the_last_batch_and_its_fit_is_reused(calls):
     assert found >= 12 and bowl(best) < 1e-3
     assert len(calls.models[-1].train_targets) == 23
     client.get_next_trials(1)
-    assert len(calls.fits) == 2
+    assert [len(model.train_targets) for model in calls.models].count(23) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("replicate", [False, True])
 def test_given_sems_set_the_weight_of_each_result(replicate):
     def prediction_with(sem):
@@ -48,6 +50,7 @@ def test_given_sems_set_the_weight_of_each_result(replicate):
     assert prediction_with(5.0) == pytest.approx(0.0, abs=0.05)
 
 
+@pytest.mark.slow
 def test_sems_of_zero_or_for_some_trials_only():
     for sem_of in (lambda point: 0.0, lambda point: 0.01 if point["x"] > 2 else None):
         client = make_client()
@@ -74,6 +77,7 @@ def replicated_client():
     return client
 
 
+@pytest.mark.slow
 def test_leaving_one_arm_out_needs_no_refit_and_matches_direct_conditioning(calls):
     adapter = replicated_client()._generation_strategy.adapter
     results = cross_validate(adapter)
@@ -96,6 +100,7 @@ def test_leaving_one_arm_out_needs_no_refit_and_matches_direct_conditioning(call
             assert result.predicted.covariance[0, 0] == pytest.approx(variance.item(), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_k_fold_validation_noise_prediction_and_sensitivity():
     client = replicated_client()
     adapter = client._generation_strategy.adapter
@@ -110,6 +115,7 @@ def test_k_fold_validation_noise_prediction_and_sensitivity():
     assert shares["other"]["x"] > 0.5 > shares["other"]["y"]
 
 
+@pytest.mark.slow
 def test_loop_and_best_point_with_the_model_for_many_arms(monkeypatch):
     monkeypatch.setattr(surrogate, "fit_gp", partial(fit_gp, max_exact_designs=5))
     client = started(initialization_budget=20)

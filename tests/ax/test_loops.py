@@ -6,6 +6,7 @@ import statistics
 
 import moocore
 import numpy as np
+import pytest
 from ax.api.client import Client
 from ax.api.configs import ChoiceParameterConfig, RangeParameterConfig
 
@@ -33,6 +34,7 @@ def distance(point, centre):
     return sum((point[f"x{i}"] - c) ** 2 for i, c in enumerate(centre))
 
 
+@pytest.mark.slow
 def test_one_objective():
     def f(point):
         return distance(point, (1, 4, -1, 2)) + math.sin(point["x0"] - 1) ** 2
@@ -44,6 +46,7 @@ def test_one_objective():
     assert f(best) < min(map(f, sobol_points(CUBE, 65))) / 4
 
 
+@pytest.mark.slow
 def test_two_objectives():
     def f(point):
         return distance(point, (0, 0, 1, 3)), distance(point, (3, 2, 1, 3))
@@ -60,6 +63,7 @@ def test_two_objectives():
     assert 0 < gap(front) < gap(sobol_points(CUBE, 65)) / 2
 
 
+@pytest.mark.slow
 def test_outcome_and_parameter_constraints():
     def f(point):
         return {"loss": distance(point, (4, 4, 4, 0)), "cost": point["x2"] + point["x3"] ** 2 / 10}
@@ -74,6 +78,7 @@ def test_outcome_and_parameter_constraints():
     assert gap(evaluated(client)) < gap(sobol_points(CUBE, 65, rules)) / 3
 
 
+@pytest.mark.slow
 def test_mixed_space():
     space = [
         RangeParameterConfig("rate", (1e-5, 1e-1), "float", scaling="log"),
@@ -100,6 +105,7 @@ def test_mixed_space():
     assert min(map(f, points)) < min(map(f, sobol_points(space, 70))) / 3
 
 
+@pytest.mark.slow
 def test_noisy_replication():
     random = np.random.default_rng(0)
 

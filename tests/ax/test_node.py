@@ -31,6 +31,7 @@ def rows(points):
     return sorted([point["x"], point["y"]] for point in points)
 
 
+@pytest.mark.slow
 def test_first_request_after_sobol_is_whole_and_costs_one_fit_and_one_portfolio(calls):
     client = started()
     trials = client.get_next_trials(300)
@@ -39,6 +40,7 @@ def test_first_request_after_sobol_is_whole_and_costs_one_fit_and_one_portfolio(
     assert (len(calls.fits), len(calls.portfolios)) == (1, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("replicate", [False, True])
 @settings(max_examples=2)
 @given(sizes=st.lists(st.integers(1, 20), min_size=2, max_size=4))
@@ -48,6 +50,7 @@ def test_split_requests_give_the_trials_of_one_request(replicate, sizes):
     assert pieces == keys(whole.get_next_trials(sum(sizes)))
 
 
+@pytest.mark.slow
 def test_single_requests_continue_until_data_arrives(calls):
     client = started()
     singles = {}
@@ -70,6 +73,7 @@ def test_single_requests_continue_until_data_arrives(calls):
     assert not set(keys(fresh)) & set(keys(singles[i] for i in range(13, 33)))
 
 
+@pytest.mark.slow
 def test_what_renews_the_portfolio_and_what_the_fit(calls):
     client = started()
     client.get_next_trials(2)
@@ -93,6 +97,7 @@ def test_what_renews_the_portfolio_and_what_the_fit(calls):
     assert all(point["x"] <= 0 for point in client.get_next_trials(10).values())
 
 
+@pytest.mark.slow
 def test_runs_carry_predictions_and_count_their_time_once():
     client = started()
     trials = client.get_next_trials(40)
@@ -105,6 +110,7 @@ def test_runs_carry_predictions_and_count_their_time_once():
     assert all(r.gen_time >= 0 for r in runs) and runs[0].gen_time > 0
 
 
+@pytest.mark.slow
 def test_replicates_share_arms_and_the_model_holds_each_arm_once(calls):
     evaluate = noisy()
     client = started(evaluate, replicate=True)
@@ -122,6 +128,7 @@ def test_replicates_share_arms_and_the_model_holds_each_arm_once(calls):
     assert sorted(pending.tolist()) == rows(list(first.values())[60:])
 
 
+@pytest.mark.slow
 def test_max_replicates_holds_across_portfolios_and_an_abandoned_arm_never_returns():
     evaluate = noisy()
     client = started(evaluate, replicate=True, max_replicates=2)
@@ -137,6 +144,7 @@ def test_max_replicates_holds_across_portfolios_and_an_abandoned_arm_never_retur
     assert max(Counter(keys(trials) + later).values()) == 2
 
 
+@pytest.mark.slow
 def test_batch_trials_weigh_arms_by_their_runs(calls):
     client = started(noisy(), replicate=True)
     experiment, strategy = client._experiment, client._generation_strategy
@@ -164,6 +172,7 @@ def test_batch_trials_weigh_arms_by_their_runs(calls):
     assert model.noise_variance(busiest).sqrt().item() == pytest.approx(0.05, rel=0.3)
 
 
+@pytest.mark.slow
 def test_batch_trial_without_replication_has_distinct_arms():
     client = started()
     first, second = client._generation_strategy.gen(client._experiment, n=25, num_trials=2)
@@ -171,6 +180,7 @@ def test_batch_trial_without_replication_has_distinct_arms():
     assert not first[0].arm_signatures & second[0].arm_signatures
 
 
+@pytest.mark.slow
 def test_node_in_a_custom_strategy_takes_options_device_and_criteria(calls, device):
     options = QHSRIOptions(search="nsga2")
     limit = MaxGenerationParallelism(7, only_in_statuses=[TrialStatus.RUNNING])
@@ -186,6 +196,7 @@ def test_node_in_a_custom_strategy_takes_options_device_and_criteria(calls, devi
     assert calls.portfolios[0]["bounds"].device.type == device.type
 
 
+@pytest.mark.slow
 def test_data_given_to_the_strategy_is_what_the_model_sees(calls):
     client = started()
     subset = Data(df=client._experiment.lookup_data().df.iloc[:7])
@@ -201,6 +212,7 @@ def test_without_results_the_node_asks_for_data():
     assert len(set(keys(client.get_next_trials(20)))) == 20
 
 
+@pytest.mark.slow
 def test_seeds():
     def trials(client_seed, seed):
         torch.manual_seed(torch.initial_seed() + 1)
@@ -214,6 +226,7 @@ def test_seeds():
 GRID = [RangeParameterConfig("i", (0, 5), "int"), RangeParameterConfig("j", (0, 5), "int")]
 
 
+@pytest.mark.slow
 def test_finite_space_gives_what_is_left_and_then_says_so():
     def f(point):
         return {"loss": (point["i"] - 2) ** 2 + point["j"]}
@@ -251,6 +264,7 @@ class Loss(IMetric):
         return 0, trial_metadata["value"]
 
 
+@pytest.mark.slow
 def test_run_trials(calls, monkeypatch):
     monkeypatch.setattr("ax.orchestration.orchestrator.sleep", lambda seconds: None)
     client = make_client(initialization_budget=10)

@@ -32,6 +32,7 @@ def two_bowls(point):  # on different scales, and with a tracking metric that so
     return {"a": 100 * bowl(point, (0.2, 0.2)), "b": -bowl(point, (0.8, 0.8)), "_t": point["x"]}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("objective", "expected"),
     [("-a", (0.2, 0.2)), ("b", (0.8, 0.8)), ("-a + 300 * b", (0.65, 0.65))],
@@ -41,6 +42,7 @@ def test_signs_and_weights_of_one_objective(objective, expected):
     assert centre(client.get_next_trials(5).values()) == pytest.approx(expected, abs=0.1)
 
 
+@pytest.mark.slow
 def test_objectives_thresholds_and_constraints_as_the_search_sees_them(calls):
     def f(point):
         return two_bowls(point) | {"c": point["y"], "d": 2 * point["x"]}
@@ -58,6 +60,7 @@ def test_objectives_thresholds_and_constraints_as_the_search_sees_them(calls):
     assert given == -60 and -1.5 < inferred < -0.05
 
 
+@pytest.mark.slow
 def test_constraint_relative_to_a_baseline(calls):
     def f(point):
         return loss(point) | {"cost": point["y"]}
@@ -70,6 +73,7 @@ def test_constraint_relative_to_a_baseline(calls):
     assert statistics.median(point["y"] for point in points) > 210
 
 
+@pytest.mark.slow
 def test_inequalities_equalities_and_fixed_parameters_hold():
     space = [
         *PLANE,
@@ -93,6 +97,7 @@ def test_inequalities_equalities_and_fixed_parameters_hold():
         assert point["twice"] == 2 * point["z"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fixed", "message"), [({"q": 1.0}, "fixed_parameters has 'q'"), ({"x": 11.0}, "x=11.0")]
 )
@@ -103,6 +108,7 @@ def test_bad_fixed_parameters_lose_nothing(fixed, message):
     assert list(client.get_next_trials(3)) == [12, 13, 14]
 
 
+@pytest.mark.slow
 def test_discrete_parameters_are_searched_as_such(calls):
     space = [
         RangeParameterConfig("width", (1, 512), "int", scaling="log"),
@@ -119,6 +125,7 @@ def test_discrete_parameters_are_searched_as_such(calls):
     assert sorted(calls.portfolios[0]["cat_dims"]) == list(calls.fits[0]["cat_dims"]) == [2, 3]
 
 
+@pytest.mark.slow
 def test_replicates_of_log_scale_arms_keep_their_arm(monkeypatch):
     space = [RangeParameterConfig("rate", (1e-4, 1.0), "float", scaling="log")]
     rates = [0.0003, 0.002, 0.02, 0.03, 0.05, 0.3]
@@ -137,6 +144,7 @@ def test_replicates_of_log_scale_arms_keep_their_arm(monkeypatch):
     assert len(client._experiment.arms_by_name) == 6
 
 
+@pytest.mark.slow
 def test_designs_that_break_a_constraint_never_become_trials(monkeypatch):
     client = started(parameter_constraints=["x + y <= 250"], replicate=True)
     serve(monkeypatch, [[1.0, 249.0000001]])
@@ -146,6 +154,7 @@ def test_designs_that_break_a_constraint_never_become_trials(monkeypatch):
     assert list(client.get_next_trials(2).values()) == 2 * [{"x": 1.0, "y": 249.0}]
 
 
+@pytest.mark.slow
 def test_hierarchical_space_gives_distinct_arms_with_their_own_parameters():
     space = [
         ChoiceParameterConfig(
@@ -171,6 +180,7 @@ def test_hierarchical_space_gives_distinct_arms_with_their_own_parameters():
         assert set(point) == {"kind", *own}
 
 
+@pytest.mark.slow
 def test_rounded_parameters_give_distinct_arms():
     client = make_client()
     for parameter in client._experiment.search_space.parameters.values():
@@ -180,6 +190,7 @@ def test_rounded_parameters_give_distinct_arms():
     assert all(point["x"] == round(point["x"]) for point in points)
 
 
+@pytest.mark.slow
 def test_results_at_different_progressions_are_searched_at_the_last(calls):
     client = make_client()
     for index, point in client.get_next_trials(12).items():
@@ -190,6 +201,7 @@ def test_results_at_different_progressions_are_searched_at_the_last(calls):
     assert calls.portfolios[0]["fixed_features"] == {2: calls.portfolios[0]["bounds"][1, 2]}
 
 
+@pytest.mark.slow
 def test_missing_metrics_are_not_mistaken_for_running_trials(calls):
     client = make_client(outcome_constraints=["cost <= 250"])
     client.configure_tracking_metrics(["never", "seldom"])
@@ -201,6 +213,7 @@ def test_missing_metrics_are_not_mistaken_for_running_trials(calls):
     assert [len(model.train_targets) for model in calls.models] == [9, 12, 3]
 
 
+@pytest.mark.slow
 def test_infinite_result_is_named_and_can_be_mended():
     client = make_client()
     trials = client.get_next_trials(12)
@@ -211,6 +224,7 @@ def test_infinite_result_is_named_and_can_be_mended():
     assert len(client.get_next_trials(3)) == 3
 
 
+@pytest.mark.slow
 def test_fidelity_must_be_fixed():
     client = started()
     parameter = client._experiment.search_space["y"]

@@ -7,6 +7,7 @@ from torch.quasirandom import SobolEngine
 from tests.ax.helpers import complete, keys, loss, make_client, node_names, unit
 
 
+@pytest.mark.slow
 def test_blocks_follow_the_sobol_sequence_across_requests():
     client = make_client(initialization_budget=None, seed=5)
     points = [unit(p) for size in (11, 1, 70) for p in client.get_next_trials(size).values()]

@@ -57,6 +57,7 @@ def python(*arguments):
     return result.stdout
 
 
+@pytest.mark.slow
 def test_json_and_sqlite_resume_mid_batch_in_a_new_process(tmp_path, monkeypatch):
     url, path = f"sqlite:///{tmp_path / 'ax.db'}", str(tmp_path / "ax.json")
     monkeypatch.setattr(db, "SESSION_FACTORY", None)
@@ -72,6 +73,7 @@ def test_json_and_sqlite_resume_mid_batch_in_a_new_process(tmp_path, monkeypatch
         assert len(set(keys(resumed["points"]) + keys(batch))) == 31
 
 
+@pytest.mark.slow
 def test_replicates_are_stored_in_sqlite(tmp_path, monkeypatch):
     config = StorageConfig(url=f"sqlite:///{tmp_path / 'ax.db'}")
     monkeypatch.setattr(db, "SESSION_FACTORY", None)
@@ -84,6 +86,7 @@ def test_replicates_are_stored_in_sqlite(tmp_path, monkeypatch):
     assert loaded._generation_strategy.current_node.replicate
 
 
+@pytest.mark.slow
 def test_saved_or_cloned_right_after_sobol_the_first_request_is_whole(tmp_path, calls):
     client = started()
     client.save_to_json_file(path := str(tmp_path / "ax.json"))

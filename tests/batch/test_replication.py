@@ -93,6 +93,7 @@ def test_a_noisy_front_is_covered():
     assert inside.sum() > 30
 
 
+@pytest.mark.slow
 def test_no_space_filling_run_starts_while_the_first_model_is_fitted(monkeypatch):
     started, during_fit, lock = [], [], threading.Lock()
     propose = planner.Proposal

@@ -28,6 +28,7 @@ def test_a_method_that_knows_the_optimum_closes_the_gap(device, dtype):
     assert run["optimum"] - run["trace"]["evaluated"][0] > 0.5
 
 
+@pytest.mark.slow
 def test_methods_share_the_data_and_model_of_a_seed_and_leave_the_global_generator():
     seen, state = [], torch.get_rng_state()
     for seed, name in [(0, "pf"), (0, "thompson"), (1, "pf")]:
@@ -60,6 +61,7 @@ def test_sobol_continues_the_initial_sequence():
     assert trace["evaluated"] == pytest.approx([Y[:n].max().item() for n in (30, 60, 90)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["qhsri", "qhsri-generator", "pf", "sobol"])
 def test_a_pool_is_used_up_without_repeats(citycovid, method):
     run = run_loop(Case("citycovid", method, 15, 1), 0, Setup(data=Data(citycovid)))

@@ -80,6 +80,7 @@ def test_a_peer_beats_sobol_from_the_same_start_and_repeats_from_its_seed(name, 
     assert again["trace"]["evaluated"] == ours["trace"]["evaluated"][:3]
 
 
+@pytest.mark.slow
 def test_warped_qlogei_gets_its_model_and_incumbent_in_one_space(monkeypatch):
     search = methods.WarpedQLogEI(Task(Levy(2)), 2, 0, uniform(0))
     X = uniform(40, 2)
@@ -110,6 +111,7 @@ def test_turbos_region_grows_shrinks_and_restarts():
     assert (search.length, len(search.X), search.ask().shape) == (0.8, 0, (2, 4))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("initial", [None, 0])
 def test_the_product_is_told_everything_and_judged_by_its_own_best(initial):
     made = []

@@ -141,6 +141,7 @@ def test_lander_is_noisy_and_the_hand_made_controller_lands():
     assert runs[0] != runs[1]
 
 
+@pytest.mark.slow
 def test_cnn_learns_the_bundled_digits():
     error, seconds = cnn.MnistCNN(cnn.SMALL)(torch.tensor([12, 12, 0, 0, 60, 8.0]).double())
     assert error < 25

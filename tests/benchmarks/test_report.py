@@ -37,6 +37,7 @@ def test_tables_and_figures_show_medians_with_5_and_95_percent(tmp_path):
     assert set(by_evaluations.collections[0].get_paths()[0].vertices[:, 1].round()) == {1, 19, 103}
 
 
+@pytest.mark.slow
 def test_seeds_that_a_peer_did_not_run_cannot_flatter_us(tmp_path):
     store(tmp_path / "single", "qhsri", [0.12] * 5 + [0.0001] * 6)
     store(tmp_path / "single", "thompson", [0.1201] * 5)
@@ -46,6 +47,7 @@ def test_seeds_that_a_peer_did_not_run_cannot_flatter_us(tmp_path):
     assert "| 6 of 11 |" in made["single"]
 
 
+@pytest.mark.slow
 def test_the_headline_names_the_worst_loss_and_leaves_out_what_has_not_run(tmp_path):
     for problem, gap in [("hartmann6", 1), ("levy8", 6), ("ackley5", 4), ("branin12", 2)]:
         store(tmp_path / "single", "qhsri", [gap] * 5, problem=problem)
@@ -72,6 +74,7 @@ def test_bbob_counts_functions_once_on_shared_instances_with_a_floor(tmp_path):
     assert figure.axes[0].lines[0].get_ydata()[-1] == pytest.approx(8e-8**0.5)
 
 
+@pytest.mark.slow
 def test_the_papers_claims_are_judged_only_where_its_rule_ran_on_enough_seeds(tmp_path):
     for problem, gaps in [("hartmann6", [1] * 5), ("levy8", [4] * 5), ("ackley5", [9] * 4)]:
         store(tmp_path / "single", "qhsri-paper", gaps, problem=problem)

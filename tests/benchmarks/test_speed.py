@@ -14,6 +14,7 @@ def test_operations_and_syncs_are_counted():
     assert counts == {"operations": 5, "syncs": 3}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("m", [1, 2])
 def test_neither_count_grows_with_q_when_replicating(m):
     model = bowl_model(m=m).eval()

@@ -39,11 +39,12 @@ def client(tmp_path_factory, processes):
 
 
 def test_replicates_are_separate_runs(client):
-    opt = Optimizer(SQUARE, 3, noisy=True)
+    opt = Optimizer(SQUARE, 3, noisy=True, initial_replicates=5)
     opt.run(three_noises, 20, 20, client.get_executor(), progress=False)
     assert len(opt.X.unique(dim=0)) == 4 and len(opt.Y.unique()) == 60
 
 
+@pytest.mark.slow
 def test_a_run_outlives_a_killed_worker(client, tmp_path):
     opt, f = Optimizer(SQUARE, seed=0), functools.partial(die_once, tmp_path / "died")
     (tmp_path / "died").touch()

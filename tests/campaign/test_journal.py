@@ -95,6 +95,7 @@ def test_a_full_disk_changes_nothing(journal, monkeypatch):
     assert len(Optimizer.read(journal).X_pending) == 3
 
 
+@pytest.mark.slow
 def test_a_cut_at_any_byte_loses_only_the_unfinished_line(journal, lines):
     data = b"".join(lines)
     ends = [len(b"".join(lines[: i + 1])) - 1 for i in range(len(lines))]
@@ -220,6 +221,7 @@ def test_another_problem_is_refused_even_with_a_torn_line(journal, lines, settin
         Optimizer(SQUARE, journal=journal).close()  # the refusal kept no lock
 
 
+@pytest.mark.slow
 def test_a_second_writer_is_refused_until_the_first_has_gone(journal, tmp_path):
     first = Optimizer(SQUARE, journal=journal)
     (tmp_path / "link").symlink_to(journal)
@@ -274,6 +276,7 @@ def test_format_version_1_opens(journal):
     assert copy.X_pending.tolist() == [[1.0, 10.0]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("driver", [simulators.tell_for_ever, simulators.run_for_ever])
 def test_sigkill_loses_no_acknowledged_evaluation(journal, processes, driver):
     moments = random.Random(0)
@@ -298,6 +301,7 @@ def test_sigkill_loses_no_acknowledged_evaluation(journal, processes, driver):
         assert len(set(rows(copy.X))) == len(copy.X) and len(copy.X_pending) <= 8
 
 
+@pytest.mark.slow
 def test_the_lock_ends_with_the_driver_although_its_forked_workers_live(journal, processes):
     ours, theirs = processes.Pipe()
     process = processes.Process(target=simulators.hold_with_a_child, args=(journal, theirs))

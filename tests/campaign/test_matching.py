@@ -52,6 +52,7 @@ def test_an_unknown_category_draws_a_warning():
         opt.tell([[0.5, 2], [1, 0.3]], [1, 2])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("clone", [copy.deepcopy, lambda opt: pickle.loads(pickle.dumps(opt))])
 def test_a_copy_goes_on_by_itself(clone, journal):
     opt = Optimizer(SQUARE, seed=0)

@@ -43,6 +43,7 @@ def test_it_finds_the_optimum_in_either_direction(sign, device, dtype):
     assert (opt.predict(opt.X)[0] - opt.Y).abs().max() < 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Replicates")
 def test_no_tensor_is_made_on_the_default_device(journal):
     bounds = torch.tensor(SQUARE, dtype=torch.float64)
@@ -77,6 +78,7 @@ def test_asking_again_extends_the_portfolio_without_a_fit_or_a_search(calls):
     assert len(tally(torch.cat([opt.X, X[10:], more]))) == 60
 
 
+@pytest.mark.slow
 def test_a_seed_fixes_the_campaign_and_leaves_the_global_generator_alone():
     def campaign(seed, looks):
         opt = loop(Optimizer(SQUARE, noisy=True, seed=seed), bowl, 50, 1)
@@ -236,6 +238,7 @@ def test_two_objectives_with_their_own_directions(calls):
     assert (opt.X[12:, 0] - opt.X[12:, 1]).abs().median() < 0.1  # the Pareto set is on the diagonal
 
 
+@pytest.mark.slow
 def test_outcome_constraints_steer_and_filter():
     def f(X):
         return torch.stack([X.sum(-1), -bowl(X)], -1)
@@ -259,6 +262,7 @@ class Second(PosteriorTransform):
         return ScalarizedPosteriorTransform(torch.tensor([0.0, 1.0]).double())(posterior)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings, optimum",
     [
@@ -281,6 +285,7 @@ def test_a_posterior_transform_names_the_objective(settings, optimum):
     assert Y.shape == (1, 2) and (X - optimum).abs().max() < 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noisy", [False, True])
 @pytest.mark.parametrize(
     "settings, holds",

@@ -58,6 +58,7 @@ class Manual(Executor):
                 future.set_result(call())
 
 
+@pytest.mark.slow
 def test_the_budget_is_met_exactly_and_counts_earlier_results(mode):
     opt, in_flight = Optimizer(SQUARE, seed=0), []
     opt.tell([[0.9, 0.9], [0.8, 0.1]], [-0.72, None])
@@ -107,12 +108,14 @@ def test_workers_are_refilled_while_the_model_refits(monkeypatch, threads):
     assert len(opt.X) >= 14 and len(opt.X_failed) == 0
 
 
+@pytest.mark.slow
 def test_a_quick_function_cannot_spend_the_budget_on_a_stale_plan(calls):
     opt = Optimizer(SQUARE, seed=0)
     opt.run(bowl, 80, 10, Manual(lambda _: True), progress=False)
     assert len(calls["fit_gp"]) >= 5
 
 
+@pytest.mark.slow
 def test_batches_are_reproducible_whatever_finishes_first(threads, journal):
     def f(x, seed):
         time.sleep(random.SystemRandom().uniform(0, 0.005))
@@ -154,12 +157,14 @@ def test_replicates_that_are_copies_draw_a_warning():
         Optimizer(SQUARE, noisy=True).run(lambda x: 3, 10, 10, progress=False)
 
 
+@pytest.mark.slow
 def test_a_design_is_not_blamed_for_a_cancellation(calls):
     executor, opt = Manual(lambda serial: serial > 0), Optimizer(SQUARE)
     opt.run(bowl, 30, 5, executor, callback=lambda _: executor.cancel_first(), progress=False)
     assert len(opt.X_failed) == 1 and len(calls["make_portfolio"][-1]["X_avoid"]) == 0
 
 
+@pytest.mark.slow
 def test_a_run_in_which_a_tenth_fails_finishes(mode):
     def f(x):
         match hash(tuple(x.tolist())) % 40:
@@ -182,6 +187,7 @@ def test_a_run_in_which_a_tenth_fails_finishes(mode):
     assert opt.Y.isfinite().all() and opt.best()[1] > -5e-3
 
 
+@pytest.mark.slow
 def test_a_run_in_which_all_fails_stops_early_and_does_no_lasting_harm(mode, journal, calls):
     def misspelt(x):
         return x.sun()

@@ -24,6 +24,7 @@ def continued(journal):
         opt.tell([0.25, 2.0], [9.0, 9.0])
 
 
+@pytest.mark.slow
 def test_version_1_is_upgraded_at_the_first_write_and_keeps_its_lines(journal, tmp_path):
     shutil.copy(VERSION_1, journal)
     journal.chmod(0o640)

@@ -62,6 +62,7 @@ def failed_with(*errors):
         opt.ask()
 
 
+@pytest.mark.slow
 def test_hartmann_is_minimised_and_its_gap_is_right(qhsri):
     out = qhsri("run Hartmann --q 50 --budget 200 --seed 0")
     assert out.startswith("Hartmann: minimise 1 objective of 6 variables\n200 evaluations")
@@ -81,6 +82,7 @@ def test_every_test_function_can_be_evaluated(name):
         assert torch.equal(opt.history().feasible, target.problem.is_feasible(opt.X))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "command, pattern, low, high",
     [
@@ -152,6 +154,7 @@ def test_a_broken_function_shows_its_traceback(qhsri):
     assert 'mysim.py", line' in err and "KeyError: 'licence'" in err
 
 
+@pytest.mark.slow
 def test_ctrl_c_ends_the_command_and_its_workers(folder):
     command = "run mysim:hangs_later --bounds 0:1 --workers 1 --journal run.jsonl"
     with subprocess.Popen(

@@ -78,7 +78,8 @@ def test_init_ask_and_show_use_the_names(qhsri):
     for source in ("study.toml", "study.jsonl"):
         out = qhsri(f"show {source}")
         assert re.search(r"error +cost +rate +agents +temperature +policy +runs +error 90%", out)
-        assert re.search(rf"{rows[0]['agents']} .* {rows[0]['policy']} +5 +\[", out)
+        runs = sum(row["rate"] == rows[0]["rate"] for row in rows)
+        assert re.search(rf"{rows[0]['agents']} .* {rows[0]['policy']} +{runs} +\[", out)
 
 
 @pytest.mark.parametrize(

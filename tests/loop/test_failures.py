@@ -26,6 +26,7 @@ def test_a_failing_region_is_found_among_irrelevant_variables(rate, device):
     assert allowed[fresh[:, 2] > 0.75].mean() < 0.02 and allowed[fresh[:, 2] < 0.4].mean() > 0.7
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "noisy, fails",
     [(True, lambda x: x[0] < 0.5), (False, lambda x: bowl(x) > -0.04)],

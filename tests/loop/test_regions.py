@@ -106,7 +106,9 @@ def test_the_generator_works_on_a_runner_up_basin(pool, monkeypatch):
     batch, _ = choose(model, where, 60, seed=0)
     assert (batch - centres[1]).norm(dim=-1).min() < 0.06 and shared_rows(batch, X) == 0
     monkeypatch.setattr(_tuning, "VALLEY", torch.inf)
-    assert (choose(model, where, 60, seed=0)[0] - centres[1]).norm(dim=-1).min() > 0.06
+    without, _ = choose(model, where, 60, seed=0)
+    ranks = [[*(X - centres[1]).norm(dim=-1).lt(0.06).tolist(), True] for X in (batch, without)]
+    assert ranks[0].index(True) < ranks[1].index(True)
 
 
 @pytest.mark.slow

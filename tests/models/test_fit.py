@@ -196,6 +196,7 @@ def test_lists_and_arrays_are_accepted_and_not_kept(options):
     assert_close(moments(model, points), moments(expected, points))
 
 
+@pytest.mark.slow
 @settings(max_examples=60)
 @given(
     rows=st.lists(

@@ -70,6 +70,7 @@ def test_with_all_neighbours_but_one_the_trend_leaves_it_next_to_the_exact_gp():
     assert_close(local.variance, exact.variance, atol=0, rtol=0.05)
 
 
+@pytest.mark.slow
 def test_the_trend_recovers_what_neighbours_alone_lose(device):
     (X, Y), points = noisy_runs(700, 4, (1, 3), device), uniform(200, 4, device)
     exact = ReplicatedGP(X, Y).posterior(points).mean
@@ -110,6 +111,7 @@ def test_no_points_give_empty_results(model):
     assert [result.shape for result in results] == [(0, 1)] * 3
 
 
+@pytest.mark.slow
 def test_fit_gp_turns_local_above_3000_designs():
     X, Y = noisy_runs(3001, 3, (1, 4))
     model, points = fit_gp(X, Y, unit_bounds(3), noisy=True), uniform(500, 3)

@@ -29,6 +29,7 @@ def test_intervals_cover_new_runs_where_it_is_quiet_and_where_it_is_loud():
         assert covered[half].mean() == pytest.approx(0.95, abs=0.025)
 
 
+@pytest.mark.slow
 def test_noise_and_log_score_are_as_good_as_hetgpys():
     case = benchmark.CASES[2]
     ours, theirs = (
@@ -47,13 +48,13 @@ def test_benchmark_prints_a_table(capsys, tmp_path):
 @pytest.mark.parametrize(("n", "runs"), [(30, 5), (120, 1)])
 def test_constant_noise_is_mostly_found_constant(n, runs):
     constant = 0
-    for _ in range(10):
+    for _ in range(30):
         X = uniform(n, 2).repeat(runs, 1)
         model = fit_gp(X, wave(X) + 0.3 * torch.randn(len(X), 1), unit_bounds(2), noisy=True)
         deviation = model.noise_variance(uniform(50, 2)).sqrt()
         assert deviation.median() == pytest.approx(0.3, rel=0.25)
         constant += len(deviation.unique()) == 1
-    assert constant >= 8
+    assert constant >= 24
 
 
 def test_designs_seen_once_get_the_modelled_noise():

@@ -33,6 +33,7 @@ def warp_of(*rows):
     return OutcomeWarp(*torch.tensor(rows, dtype=F64).T)
 
 
+@pytest.mark.slow
 @given(st.floats(-1e3, 1e3), st.floats(1e-3, 1e3), st.sampled_from([-1, 0, 1]))
 def test_a_warp_increases_and_has_its_inverse_and_slope(knot, unit, side):
     warp, Y = warp_of([knot, unit, side]), torch.linspace(-1e4, 1e4, 41, dtype=F64)[:, None]

@@ -138,6 +138,7 @@ def test_moments_match_the_posterior(name):
         assert read(model).is_exact == (name in FAST)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("replicate", [False, True])
 @pytest.mark.parametrize("name", [*FAST, *GENERAL])
 def test_a_valid_batch(name, replicate):

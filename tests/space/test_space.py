@@ -158,6 +158,7 @@ def test_copies_are_found_as_by_comparing_all_pairs(n, d, seed):
     assert first_copies(X, X.new_full((d,), 1e-9)).tolist() == expected
 
 
+@pytest.mark.slow
 @settings(max_examples=60)
 @given(data=st.data(), seed=st.integers(0, 10**6))
 def test_a_batch_is_valid_or_the_error_names_the_cause(data, seed):

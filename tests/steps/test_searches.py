@@ -12,6 +12,7 @@ from botorch_qhsri._steps.search import pool
 from tests.support import F64, assert_valid, bowl_model, terms, unit_box
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("m", "constraints"), [(1, None), (2, None), (3, None), (2, {1: (-0.5, -0.2)})]
 )

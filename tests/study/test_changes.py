@@ -15,6 +15,7 @@ def campaign():
     return campaign
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "old, new",
     [

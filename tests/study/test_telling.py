@@ -44,6 +44,7 @@ def test_rows_have_ids_own_types_and_recorded_seeds(campaign):
     assert [r["seed"] for r in Campaign("study.toml").history()] == [r["seed"] for r in rows]
 
 
+@pytest.mark.slow
 def test_told_values_are_modelled_and_their_designs_are_not_asked_again(campaign):
     rows = campaign.ask(16)
     told = [{**row, "rate": float(f"{row['rate']:.2g}")} for row in filled(rows)]
@@ -221,6 +222,7 @@ def test_any_overlapping_sheets_store_each_evaluation_once(sheets):
     assert {row["id"] for row in campaign.pending()} == set(range(1, 9)) - told
 
 
+@pytest.mark.slow
 def test_a_writer_is_waited_for_only_so_long(campaign):
     campaign.ask()
     holder = JournalWriter(Path("study.jsonl"))
