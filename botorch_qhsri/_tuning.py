@@ -55,6 +55,9 @@ EXPLORING_CLAIM = 0.5  # what stays with the whole space
 # The region around the best design
 REGION_SHARE = 0.7  # of a batch, until the region is smaller than UNCONVERGED
 UNCONVERGED, CONVERGED = 0.1, 10  # in the unit cube; and in multiples of what makes two designs one
+# Its share starts at, and is full at, a + b p designs, for the p = d (d + 1) / 2 numbers in its
+# axes. With fewer, turned axes only hide what the whole space's model knows of single variables.
+REGION_SUPPORT = ((0, 1), (50, 3))
 ELITE_PER_VARIABLE, LEAST_ELITE = 4, 20  # best designs, whose covariance gives the region's axes
 SHRINKAGE = 0.2  # the weight added for four times as many, which guards against chance
 THINNEST = 1e-4  # its least width over its greatest: BBOB's valleys reach 1e-3

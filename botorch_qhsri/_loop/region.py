@@ -25,6 +25,7 @@ class Region:
         centre: the best design (`d`).
         radius: `d` half-widths of the box around the region, in the designs' units.
         turns: `d` flags for the columns that the axes may mix.
+        support: from 0 to 1, how far the designs suffice to estimate the axes.
     """
 
     space: Space
@@ -34,6 +35,7 @@ class Region:
     origin: Tensor
     axes: Tensor
     bounds: Tensor
+    support: float
 
     @property
     def share(self) -> float:
@@ -41,7 +43,9 @@ class Region:
         space = self.space
         least = tuning.CONVERGED * space.tolerance
         decades = (self.radius / least).log() / (tuning.UNCONVERGED * space.scale / least).log()
-        return tuning.REGION_SHARE * float(decades[space.continuous].max().clamp(0, 1))
+        return (
+            self.support * tuning.REGION_SHARE * float(decades[space.continuous].max().clamp(0, 1))
+        )
 
     def to_local(self, X: Tensor) -> Tensor:
         return torch.where(
@@ -156,9 +160,11 @@ def find_region(X: Tensor, merit: Tensor, space: Space) -> Region | None:
     around = torch.where(space.ordered, around, torch.stack([space.lower, space.upper]))
     axes = torch.where(space.continuous, axes, torch.diag(torch.ones_like(centre)))
     origin = centre * space.continuous
-    return Region(
-        space, centre, radius, turns, origin, axes, torch.where(space.continuous, bounds, around)
-    )
+    bounds = torch.where(space.continuous, bounds, around)
+    turning = int(turns.sum())
+    start, full = (a + b * turning * (turning + 1) / 2 for a, b in tuning.REGION_SUPPORT)
+    support = min(max((len(X) - start) / (full - start), 0.0), 1.0)
+    return Region(space, centre, radius, turns, origin, axes, bounds, support)
 
 
 def _second_moment(steps: Tensor) -> Tensor:

@@ -41,6 +41,11 @@ def test_the_region_follows_a_valley_and_gives_up_its_share_as_it_converges():
             assert (along @ region.axes).norm() > 3 * (across @ region.axes).norm()
             torch.testing.assert_close(region.to_designs(region.to_local(X)), X, rtol=0, atol=1e-14)
     assert shares == sorted(shares, reverse=True) and shares[0] >= 0.5 and shares[-1] == 0
+    wide = torch.rand(400, 12, dtype=F64)
+    regions = (
+        find_region(wide[:n], -wide[:n].norm(dim=-1), Space(unit_box(12))) for n in (70, 400)
+    )
+    assert [region.share for region in regions] == [0, _tuning.REGION_SHARE]
     assert find_region(X, 0 * X[:, 0], Space(unit_box(2))) is None
 
 
