@@ -64,16 +64,18 @@ VARIANTS = {
     "no-spacing": Variant("no spacing", _ONE[:2], patches={"_tuning.SPACING": 0}),
     "front": Variant('returns="front"', _SEVERAL, _options(returns="front")),
     "no-exploration": Variant(
-        "no exploratory round", _SEVERAL, patches={"_tuning.EXPLORATORY_BETA": _tuning.BETA}
+        "no exploratory round",
+        (*_SEVERAL, "multi/zdt1/qhsri-generator"),
+        patches={"_tuning.EXPLORATORY_BETA": _tuning.BETA},
     ),
     "no-spreading": Variant("no spreading", _NOISY, patches={"_tuning.SPREAD_DESIGNS": 0}),
 }
 
 
 def find_case(name: str) -> tuple[str, Case]:
-    """The suite, and its case of `qhsri` with the most batches of 20 or more, for suite/problem."""
-    suite, problem = name.split("/")
-    cases = [c for c in SUITES[suite] if (c.problem, c.method) == (problem, "qhsri") and c.q >= 20]
+    """For suite/problem[/method]: the suite, and its case with the most batches of 20 or more."""
+    suite, problem, method, *_ = *name.split("/"), "qhsri"
+    cases = [c for c in SUITES[suite] if (c.problem, c.method) == (problem, method) and c.q >= 20]
     return suite, max(cases, key=lambda case: case.batches)
 
 
@@ -81,7 +83,9 @@ def run_variant(variant: Variant, cases: dict[Case, int], folder: Path) -> None:
     with ExitStack() as stack:
         for target, value in variant.patches.items():
             stack.enter_context(mock.patch(f"botorch_qhsri.{target}", value))
-        run_suite(cases, folder, Setup(), method=product(**variant.keywords))
+        for case, seeds in cases.items():
+            method = product(**variant.keywords) if case.method == "qhsri" else None
+            run_suite({case: seeds}, folder, Setup(), method=method)
 
 
 def weighted_rows(q: int) -> int:

@@ -9,6 +9,7 @@ from benchmarks.tables import interval, markdown
 
 _BEST_BASIN = 0.1  # Hartmann6's local optimum leaves a gap of 0.12
 _LEAST_GAP = 1e-8
+_MODELS = {"qhsri": "", "qhsri-generator": ", the generator on BoTorch's default GP"}
 
 
 def make_tables(root: Path) -> dict[str, str]:
@@ -26,7 +27,7 @@ def make_tables(root: Path) -> dict[str, str]:
             rows.append(
                 {
                     "variant": "" if position else variant.label,
-                    "problem": f"{case.problem}, {case.batches} x {case.q}",
+                    "problem": f"{case.problem}, {case.batches} x {case.q}" + _MODELS[case.method],
                     "seeds": len(seeds),
                     "its gap over the default's (95% interval)": effect,
                 }

@@ -169,5 +169,6 @@ def find_region(X: Tensor, merit: Tensor, space: Space) -> Region | None:
 
 def _second_moment(steps: Tensor) -> Tensor:
     """That (`d x d`) of `steps` (`n x d`) from best to worst, weighted as in CMA-ES."""
-    weights = math.log(len(steps) + 0.5) - torch.arange(1, len(steps) + 1).to(steps).log()
+    ranks = torch.arange(1, len(steps) + 1, dtype=steps.dtype, device=steps.device)
+    weights = math.log(len(steps) + 0.5) - ranks.log()
     return steps.T @ (steps * (weights / weights.sum())[:, None])

@@ -49,6 +49,18 @@ def test_the_region_follows_a_valley_and_gives_up_its_share_as_it_converges():
     assert find_region(X, 0 * X[:, 0], Space(unit_box(2))) is None
 
 
+@pytest.mark.slow
+def test_warps_penalties_basins_and_a_region_follow_the_device(device):
+    def f(X):
+        ripples = (3 * kink(X)).exp() + (25 * X[:, 0]).sin()
+        return ripples.masked_fill(X[:, 1] > 0.9, 1e10)
+
+    optimizer = campaign(f, 1, 60, unit_box(3, device=device), discrete_dims={2: [0, 0.3, 1]})
+    X = optimizer.ask(40)
+    assert X.device.type == device.type and optimizer._planner.plan._proposal._share > 0
+    assert optimizer.predict(X)[0].device == X.device and f(X).median() < optimizer.Y.median() / 2
+
+
 RULES = {
     "inequality": ({"inequality_constraints": [terms([0, 1], [1, 1], 0.9)]}, 0.9 - 2 / 3),
     "equality": ({"equality_constraints": [terms([0, 1, 2], [1, 1, 1], 1.0)]}, 0),
