@@ -74,8 +74,8 @@ SPREAD_DESIGNS = 128  # beyond the mixture, at first: more would strain the mode
 SPREAD_EXPLORATORY_ROUNDS = (0, 1, 3, 5)  # with one such round, a wrong noisy front is not left
 SPREAD_SHORTFALL = 5.0  # in log EI, about three deviations: a design further behind gets fewer runs
 MIXTURE_RUNS = 32  # that follow the Sharpe weights, for one run of each of those designs
-# With noise below this share of each objective's deviation, a front lacks designs more than runs.
-QUIET_NOISE, QUIET_MIXTURE_RUNS = 0.15, 4
+MIXTURE_RUNS_SEVERAL = 4  # with several objectives: a front lacks designs more than runs
+QUIET_NOISE = 0.15  # of each objective's deviation: with less, one exploratory round suits a front
 MIXTURE_DESIGNS = 64  # the rest hold little weight, and each would cost the model as much
 MERGE_TOLERANCE = 1.0  # posterior deviations by which merged designs may differ, once costly
 # Each further portfolio of a mixture: the runs that it assumes of the one before, and whether it

@@ -22,20 +22,6 @@ from botorch_qhsri._steps.search import Search
 from botorch_qhsri._steps.weights import Weighted
 
 
-class _NoisyRounds(DistinctBatch):
-    """Distinct designs, which later rounds take to have as many noisy runs as is usual so far."""
-
-    def fantasize(self) -> None:
-        latest, self._latest = self._latest, None
-        if latest:
-            explores = len(self.portfolios) in tuning.SPREAD_EXPLORATORY_ROUNDS
-            counts = self.problem.observed.evaluated.counts
-            runs = (counts.sum().double() / max(len(counts), 1)).clamp_min(1)
-            self.posterior = self.posterior.condition(latest.X, runs.expand(len(latest)))
-            self.incumbent = self.incumbent.fantasize(latest.mean, explores)
-            self.candidates = self.candidates.after(self.posterior)
-
-
 def spread(search: Search, batch: ReplicatedBatch) -> tuple[Weighted, Candidates]:
     """The mixture of `batch` with the distinct designs that follow it; and their candidates."""
     problem, found, mixture = batch.problem, batch.found, batch.mixture()
@@ -43,10 +29,15 @@ def spread(search: Search, batch: ReplicatedBatch) -> tuple[Weighted, Candidates
     count = round(tuning.SPREAD_DESIGNS * (1 - load))
     if count <= 0 or len(mixture.rows) == 0 or not problem.options.conditioning:
         return mixture, found
-    is_quiet = problem.p > 1 and _is_quiet(search.baseline, problem)
-    runs = (tuning.QUIET_MIXTURE_RUNS if is_quiet else tuning.MIXTURE_RUNS) * mixture.shares
+    runs = (tuning.MIXTURE_RUNS if problem.p == 1 else tuning.MIXTURE_RUNS_SEVERAL) * mixture.shares
     leading = mixture.rows[runs >= runs.max().clamp_max(1)]
-    distinct = (DistinctBatch if is_quiet else _NoisyRounds)(problem, search)
+    distinct = DistinctBatch(problem, search)
+    # Designs of a front are fantasized as exact, or its noisiest part would draw round after round.
+    if problem.p == 1:
+        counts = problem.observed.evaluated.counts
+        distinct.runs = (counts.sum().double() / max(len(counts), 1)).clamp_min(1)
+    if problem.p == 1 or not _is_quiet(search.baseline, problem):
+        distinct.exploratory = tuning.SPREAD_EXPLORATORY_ROUNDS
     distinct.posterior, distinct.candidates = batch.start, Candidates.at(found.X, batch.start)
     distinct.add(distinct.candidates[leading])
     run_rounds(search, distinct, len(leading) + count)
