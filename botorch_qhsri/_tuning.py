@@ -55,15 +55,16 @@ EXPLORING_CLAIM = 0.5  # what stays with the whole space
 # The region around the best design
 REGION_SHARE = 0.7  # of a batch, until the region is smaller than UNCONVERGED
 UNCONVERGED, CONVERGED = 0.1, 10  # in the unit cube; and in multiples of what makes two designs one
-# Its share starts at, and is full at, a + b p designs, for the p = d (d + 1) / 2 numbers in its
-# axes. With fewer, turned axes only hide what the whole space's model knows of single variables.
-REGION_SUPPORT = ((0, 1), (50, 3))
+REGION_SUPPORT = (5, 20)  # designs for each variable at which its share starts, and is full
+# Its axes turn from a + b p designs on, for the p = d (d + 1) / 2 numbers in them. With fewer,
+# turned axes only hide what a model can learn of single variables.
+REGION_TURNING = (50, 3)
 ELITE_PER_VARIABLE, LEAST_ELITE = 4, 20  # best designs, whose covariance gives the region's axes
 SHRINKAGE = 0.2  # the weight added for four times as many, which guards against chance
 THINNEST = 1e-4  # its least width over its greatest: BBOB's valleys reach 1e-3
 REGION_WIDTH = 4.0  # deviations of those designs to each side: with 2 it closes in too early
 REGION_STRETCH = (0.5, 2.0)  # of each axis, to a lengthscale: rugged ones shrink, gentle ones grow
-REGION_DESIGNS = 350  # the nearest ones, for its model
+REGION_DESIGNS, REGION_DESIGNS_PER_VARIABLE = 350, 15  # the nearest ones, for its model
 COARSE_CELLS = 32  # a side: beside a region, the whole space's model keeps one design in each cell
 REGION_REACH = 100  # half-widths beyond which a design says nothing about the region
 ALIGNMENTS = 2  # of its axes with its model's gradients: a lengthscale can then follow a valley

@@ -25,7 +25,7 @@ class Region:
         centre: the best design (`d`).
         radius: `d` half-widths of the box around the region, in the designs' units.
         turns: `d` flags for the columns that the axes may mix.
-        support: from 0 to 1, how far the designs suffice to estimate the axes.
+        support: from 0 to 1, how far the designs suffice for a model of its own.
     """
 
     space: Space
@@ -141,6 +141,8 @@ def find_region(X: Tensor, merit: Tensor, space: Space) -> Region | None:
     # A column stays an axis if the best design lies at its bound, so that the search can too.
     inside = (centre > space.lower + space.tolerance) & (centre < space.upper - space.tolerance)
     turns = space.continuous & inside
+    turning, (base, each) = int(turns.sum()), tuning.REGION_TURNING
+    turns &= len(X) >= base + each * turning * (turning + 1) / 2
     least = (tuning.THINNEST**2 * covariance.diagonal()[space.continuous].max()).clamp_min(1e-24)
     variance = covariance.diagonal().clamp_min(least)
     covariance = covariance * (turns[:, None] & turns)
@@ -161,8 +163,7 @@ def find_region(X: Tensor, merit: Tensor, space: Space) -> Region | None:
     axes = torch.where(space.continuous, axes, torch.diag(torch.ones_like(centre)))
     origin = centre * space.continuous
     bounds = torch.where(space.continuous, bounds, around)
-    turning = int(turns.sum())
-    start, full = (a + b * turning * (turning + 1) / 2 for a, b in tuning.REGION_SUPPORT)
+    start, full = (designs * d for designs in tuning.REGION_SUPPORT)
     support = min(max((len(X) - start) / (full - start), 0.0), 1.0)
     return Region(space, centre, radius, turns, origin, axes, bounds, support)
 

@@ -190,7 +190,8 @@ class Surrogate:
 
         They keep the warps of `earlier` models of the same runs.
         """
-        tables, size = {}, max(tuning.REGION_DESIGNS, 8 * len(region.centre))
+        size = max(tuning.REGION_DESIGNS, tuning.REGION_DESIGNS_PER_VARIABLE * len(region.centre))
+        tables = {}
         for key, table in self.tables.items():
             table = replace(table, X=region.to_local(table.X.double()))
             if earlier is not None:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 MAX_SINGLE_BLOCK = 400
 _BLOCK_SIZE = 256
+_PER_VARIABLE, _LARGEST_BLOCK = 25, 1024  # a smaller block cannot tell which variables matter
 _FEW_BLOCKS, _MANY_BLOCKS = 8, 32
 _MOST_IN_SMALL_BLOCKS = 2048  # designs: in more small blocks, too few neighbours share one
 
@@ -37,12 +38,19 @@ def fitting_blocks(U: Tensor, seed: int, thorough: bool = False) -> Tensor:
     """A bounded number of blocks from `partition`, and one spread over all the designs.
 
     The former show how rough the function is, the latter how far it ranges. If `thorough`, they
-    are more and larger, as the lengthscales of a function with a few narrow peaks need.
+    are more and larger, as the lengthscales of a function with a few narrow peaks need. In many
+    variables they are then larger still, and as much fewer as keeps their cost.
     """
-    thorough = thorough and len(U) > _MOST_IN_SMALL_BLOCKS
-    blocks = partition(U, MAX_SINGLE_BLOCK if thorough else _BLOCK_SIZE)
-    if len(blocks) == 1:
-        return blocks
-    chosen = shuffled(len(blocks), seed, U.device)[: _MANY_BLOCKS if thorough else _FEW_BLOCKS]
-    spread = shuffled(len(U), seed, U.device)[: blocks.shape[1]]
-    return torch.cat([blocks[chosen], spread.unsqueeze(0)])
+    n, d = U.shape
+    many = thorough and n > _MOST_IN_SMALL_BLOCKS
+    size, count = (MAX_SINGLE_BLOCK, _MANY_BLOCKS) if many else (_BLOCK_SIZE, _FEW_BLOCKS)
+    if thorough and (wide := min(_PER_VARIABLE * d, _LARGEST_BLOCK)) > MAX_SINGLE_BLOCK:
+        size, count = wide, count * size**3 // wide**3
+    if n <= max(size, MAX_SINGLE_BLOCK):
+        return torch.arange(n, device=U.device)[None]
+    spread = shuffled(n, seed, U.device)[None, :size]
+    if count == 0:
+        return spread
+    blocks = partition(U, size)
+    chosen = shuffled(len(blocks), seed, U.device)[:count]
+    return torch.cat([blocks[chosen], spread[:, : blocks.shape[1]]])
