@@ -67,7 +67,7 @@ def as_finite(name: str, value: Any, like: Tensor | None = None) -> Tensor:
             tensor = torch.tensor(np.array(value, dtype=np.float64), dtype=dtype, device=device)
         except (TypeError, ValueError) as error:
             raise TypeError(f"{name} must be an array of numbers, got {show(value)}.") from error
-    if not tensor.isfinite().all():
+    if tensor.numel() and not tensor.isfinite().all():
         where = (~tensor.isfinite()).nonzero()[0].tolist()
         raise ValueError(
             f"{name} must be finite, but {name}{where} is {tensor[tuple(where)].item()}."

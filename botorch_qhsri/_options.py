@@ -27,7 +27,7 @@ class QHSRIOptions:
             means 1/3, or 0.1 when replicating.
         raw_samples: space-filling points that start the search.
         population: size of the search's population. None means 32, or 500 for NSGA-II.
-        generations: steps of the first search. None means 16, or 50 for NSGA-II.
+        generations: steps of the first search. None means 8, or 50 for NSGA-II.
         min_distance: least distance, in the unit cube, from a new design to any other design.
             When replicating, a closer candidate becomes a replicate. None leaves it to the
             posterior; see docs/noise.md.

@@ -4,9 +4,9 @@ They are read as `tuning.NAME` when used, so that `benchmarks.ablation` can vary
 """
 
 # The search
-POPULATION, GENERATIONS = 32, 16  # ascents at once and their steps: more gave the same optima
+POPULATION, GENERATIONS = 32, 8  # ascents at once and their steps: 40 add 3% to the best EI
 NSGA2_POPULATION, NSGA2_GENERATIONS = 500, 50  # the paper's population, run until it settles
-REFRESH_STEPS = 4  # a later round starts near its optima, so a short ascent does
+REFRESH_STEPS = 3  # a later round starts near its optima, so a short ascent does
 OFFSPRING = 256  # perturbations at a time: about the cost of the ascents on the fast path
 STARTS = 128  # best candidates that an ascent may start from, and as many others, for diversity
 SURPLUS = 3  # candidates for each design after the rounds: with two, the last ones are poor
@@ -45,7 +45,7 @@ PENALTY_BEYOND_LOSSES = 1e6  # ranges away, a noisy run is a crash code even if 
 
 # Basins
 BASINS = 3  # runners-up that are worked on at once
-BASIN_STEPS = 6  # of the ascents in them, which start within a lengthscale of their peaks
+BASIN_STEPS = 4  # of the ascents in them, which start within a lengthscale of their peaks
 BASIN_SPACING = 0.2  # of a basin's radius, between its designs in one round
 VALLEY = 0.02  # prior deviations by which the mean must dip between two basins
 BASIN_DECADES = 3  # a basin's claim ends when its EI is a thousandth of its gap to the incumbent
@@ -55,7 +55,7 @@ EXPLORING_CLAIM = 0.5  # what stays with the whole space
 # The region around the best design
 REGION_SHARE = 0.7  # of a batch, until the region is smaller than UNCONVERGED
 UNCONVERGED, CONVERGED = 0.1, 10  # in the unit cube; and in multiples of what makes two designs one
-REGION_SUPPORT = (5, 20)  # designs for each variable at which its share starts, and is full
+REGION_SUPPORT = (3, 20)  # designs for each variable at which its share starts, and is full
 # Its axes turn from a + b p designs on, for the p = d (d + 1) / 2 numbers in them. With fewer,
 # turned axes only hide what a model can learn of single variables.
 REGION_TURNING = (50, 3)

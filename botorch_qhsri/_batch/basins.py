@@ -13,9 +13,9 @@ from torch import Tensor
 
 from botorch_qhsri import _tuning as tuning
 from botorch_qhsri._batch.base import Batch
+from botorch_qhsri._batch.ordering import greedy_order
 from botorch_qhsri._batch.spacing import greedy_subset, has_room
 from botorch_qhsri._posterior.candidates import Candidates
-from botorch_qhsri._posterior.predictor import stable_cholesky
 from botorch_qhsri._problem.problem import Problem
 from botorch_qhsri._space.rows import distances, first_in_each_cell
 from botorch_qhsri._steps.incumbent import Incumbent
@@ -71,32 +71,26 @@ def choose_in_basins(found: Candidates, basins: Basins, batch: Batch, size: int)
     found, basin = found[rows], basin[rows]
     log_gap = (incumbent.front - basins.best_f).clamp_min(1e-3 * incumbent.scale[0]).log()[:, 0]
 
-    def closes(rows: Tensor, variance: Tensor) -> Tensor:
+    def closes(mean: Tensor, variance: Tensor, basin: Tensor) -> Tensor:
         """The logarithm of the share of its basin's gap that each design's EI would close."""
-        log_ei = incumbent.log_ei_over(found.mean[rows], variance, basins.best_f[basin[rows]])
-        return log_ei - log_gap[basin[rows]]
+        return incumbent.log_ei_over(mean, variance, basins.best_f[basin]) - log_gap[basin]
 
-    score = closes(torch.arange(len(found), device=basin.device), found.variance)
+    score = closes(found.mean, found.variance, basin)
     best = log_gap.new_full(log_gap.shape, -math.inf).scatter_reduce(0, basin, score, "amax")
     theirs = _claim(best, tuning.BASIN_DECADES).sum() / tuning.BASINS
     leading = incumbent.log_ei(batch.candidates).max() - incumbent.scale[0].log()
     others = tuning.EXPLORING_CLAIM + tuning.LEADING_CLAIM * _claim(leading, tuning.LEADING_DECADES)
-    count = min(int((size * theirs / (theirs + others)).round()), len(found))
+    count = min(round(size * float(theirs / (theirs + others))), len(found))
     if count == 0:
         return found[:0]
     # The model knows little of these basins, so its best guess must not take up their whole share.
     rows = score.topk(min(8 * count + 128, len(found))).indices
     U, least = space.to_unit(found.X[rows]), tuning.BASIN_SPACING * basins.radius[basin[rows], None]
     rows = rows[greedy_subset(distances(U, U) < least)][: 4 * count + 16]
-    covariance, order = (
-        batch.posterior.covariance(found.X[rows]),
-        torch.arange(len(rows), device=rows.device),
-    )
-    for _ in range(2):  # each row's variance given those before it, as in a round
-        factor = stable_cholesky(covariance[:, order][:, :, order])
-        variance = factor.diagonal(dim1=-2, dim2=-1).T.square()
-        order = order[closes(rows[order], variance).argsort(descending=True, stable=True)]
-    return found[rows[order[:count]]]
+    found, basin = found[rows], basin[rows]
+    covariance = batch.posterior.covariance(found.X)
+    order = greedy_order(covariance, lambda variance, _: closes(found.mean, variance, basin))
+    return found[order[:count]]
 
 
 def _claim(log_ratio: Tensor, decades: float) -> Tensor:

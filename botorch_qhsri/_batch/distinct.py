@@ -9,10 +9,10 @@ from torch import Tensor
 from botorch_qhsri import _tuning as tuning
 from botorch_qhsri._batch.base import Batch
 from botorch_qhsri._batch.basins import Basins, choose_in_basins, find_basins
+from botorch_qhsri._batch.ordering import greedy_order
 from botorch_qhsri._batch.spacing import apart, has_room, keep_min_distance
 from botorch_qhsri._core.improvement import corners_among
 from botorch_qhsri._posterior.candidates import Candidates
-from botorch_qhsri._posterior.predictor import stable_cholesky
 from botorch_qhsri._problem.problem import Problem
 from botorch_qhsri._space.rows import is_fresh
 from botorch_qhsri._steps.search import Search
@@ -61,7 +61,7 @@ class DistinctBatch(Batch):
 
     def admit(self, found: Candidates) -> Candidates:
         keep = self.problem.observed.is_open(found.X, self.X) if len(self.X) else None
-        if self._conditioning:
+        if self._conditioning and len(self.X) + len(self.problem.observed.pending.X):
             clear = has_room(found.X, self.X, self.problem)
             keep = clear | ~clear.any() if keep is None else keep & clear
         return super().admit(found if keep is None else found[keep])
@@ -110,35 +110,25 @@ class DistinctBatch(Batch):
         return basins if len(basins.X) else None
 
     def _complementary(self, support: Tensor, size: int) -> Tensor:
-        """`size` rows: those of `support` that add to the ones before them, then the best others.
-
-        One Cholesky factor gives each row's variance given all the rows before it. Sorting by
-        the EI that each row then has, and factorising again, approaches a greedy choice.
-        """
+        """`size` rows: those of `support` that add to earlier ones, then the best others."""
         incumbent = self.incumbent
         rows, threshold = self._shortlist(support[: 2 * size], 2 * size + 32)
         listed = self.candidates[rows]
-        covariance = self.posterior.covariance(listed.X)
-        points, attained = (
-            incumbent.ucb(listed.mean, listed.variance),
-            incumbent.attained(listed.mean),
-        )
-        corners = incumbent.corners(points)
-        order = torch.arange(len(rows), device=rows.device)
-        before = order[:, None] > order
-        for _ in range(2):
-            factor = stable_cholesky(covariance[:, order][:, :, order])
-            variance = factor.diagonal(dim1=-2, dim2=-1).T.square().minimum(listed.variance[order])
-            best_f = corners[order]
+        points = incumbent.ucb(listed.mean, listed.variance)
+        corners, stretch = incumbent.corners(points), incumbent.log_stretch(listed.mean)
+        if incumbent.p > 1:
+            attained = incumbent.attained(listed.mean)
+
+        def priority(variance: Tensor, place: Tensor) -> Tensor:
+            best_f = corners
             if incumbent.p > 1:
-                earlier = corners_among(points[order], attained[order], incumbent.ref, before)
+                earlier = corners_among(points, attained, incumbent.ref, place[:, None] > place)
                 best_f = best_f.maximum(earlier)
-            added = incumbent.log_ei_over(listed.mean[order], variance, best_f)
-            added = added + incumbent.log_stretch(listed.mean[order])
-            keeps = added >= threshold[order]
-            keeps[0] = True
-            order = order[added.masked_fill(keeps, math.inf).argsort(descending=True, stable=True)]
-        return rows[order[:size]]
+            added = incumbent.log_ei_over(listed.mean, variance.minimum(listed.variance), best_f)
+            added = added if incumbent.warp is None else added + stretch
+            return added.masked_fill((added >= threshold) | (place == 0), math.inf)
+
+        return rows[greedy_order(self.posterior.covariance(listed.X), priority)[:size]]
 
     def _shortlist(self, support: Tensor, length: int) -> tuple[Tensor, Tensor]:
         """`support` and `length` other rows, less near-copies; and the log EI each must keep."""

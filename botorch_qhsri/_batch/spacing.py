@@ -13,10 +13,10 @@ from botorch_qhsri._space.rows import distances, nearest
 
 
 def has_room(X: Tensor, chosen: Tensor, problem: Problem) -> Tensor:
-    """Mask of the rows of `X` that are clear of evaluated, pending and `chosen` designs."""
+    """Mask of the rows of `X` that are clear of the pending and `chosen` designs."""
     U, taken = problem.space.to_unit(X), torch.cat([problem.observed.pending.X, chosen])
     to_evaluated = _distance_to(U, problem.observed.evaluated.X, problem)
-    return _distance_to(U, taken, problem).minimum(to_evaluated) >= _room(to_evaluated)
+    return _distance_to(U, taken, problem) >= _room(to_evaluated)
 
 
 def apart(X: Tensor, problem: Problem) -> Tensor:
@@ -26,10 +26,10 @@ def apart(X: Tensor, problem: Problem) -> Tensor:
     return greedy_subset(distances(U, U) < room[:, None])
 
 
-def keep_min_distance(X: Tensor, problem: Problem) -> Tensor:
-    """Indices of rows of `X`, the first among them, that are `min_distance` apart."""
+def keep_min_distance(X: Tensor, problem: Problem) -> Tensor | slice:
+    """An index of rows of `X`, the first among them, that are `min_distance` apart."""
     if not (least := problem.options.min_distance):
-        return torch.arange(len(X), device=X.device)
+        return slice(None)
     U = problem.space.to_unit(X)
     return greedy_subset(distances(U, U) < least).nonzero()[:, 0]
 

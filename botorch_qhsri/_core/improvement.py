@@ -1,11 +1,15 @@
 """Expected improvement of normal outcomes, and the box that a point adds to a front."""
 
 import math
-from functools import cache
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.special import erfcx
+
+from botorch_qhsri._core.constants import constant
+
+_DENSITY = (2 * math.pi) ** -0.5  # the normal density at 0
 
 
 def log_expected_excess(mean: Tensor, deviation: Tensor) -> Tensor:
@@ -16,7 +20,7 @@ def log_expected_excess(mean: Tensor, deviation: Tensor) -> Tensor:
 def log_expected_excess_and_gradient(mean: Tensor, variance: Tensor) -> tuple[Tensor, ...]:
     """`log_expected_excess`, and its derivatives in `mean` and in `variance`."""
     value, mills, bracket, product = _excess_terms(mean, variance.sqrt())
-    zero, density = _constants(mean.dtype, mean.device)
+    zero, density = constant(0, mean), constant(_DENSITY, mean)
     by_mean = torch.addcdiv(zero, mills, product, value=0.5)
     return value, by_mean, torch.addcdiv(zero, density, bracket * variance, value=0.5)
 
@@ -26,7 +30,7 @@ def _excess_terms(mean: Tensor, deviation: Tensor) -> tuple[Tensor, Tensor, Tens
 
     The spread is the deviation, or a sixth of a larger mean: the excess is then the mean.
     """
-    zero, density = _constants(mean.dtype, mean.device)
+    zero, density = constant(0, mean), constant(_DENSITY, mean)
     spread = deviation.maximum(mean / 6)
     u = torch.addcdiv(zero, mean, spread, value=-(0.5**0.5))
     near = u.clamp_max(700)  # further out, the bracket is lost in rounding
@@ -34,13 +38,6 @@ def _excess_terms(mean: Tensor, deviation: Tensor) -> tuple[Tensor, Tensor, Tens
     bracket = torch.addcmul(density, near, mills, value=-(0.5**0.5))
     product = bracket * spread
     return torch.addcmul(product.log(), u, u, value=-1), mills, bracket, product
-
-
-@cache
-def _constants(dtype: torch.dtype, device: torch.device) -> tuple[Tensor, ...]:
-    """0 and the normal density there, as tensors, which the fused operations need."""
-    with torch.inference_mode(False):
-        return torch.tensor([0, (2 * math.pi) ** -0.5], dtype=dtype, device=device).unbind()
 
 
 def corners_among(
@@ -59,11 +56,21 @@ def corners_among(
     return torch.where(covers_the_rest, rivals.T[:, None], -math.inf).amax(-1).T.maximum(ref)
 
 
-def planar_corners(points: Tensor, front: Tensor, ref: Tensor) -> Tensor:
-    """`corners_among` for a non-dominated `front` of two objectives, by bisection."""
-    first, order = front[:, 0].sort()
-    second = front[order, 1]
-    ahead = torch.searchsorted(first, points[:, 0].contiguous())
-    above = torch.searchsorted(-second, -points[:, 1], right=True)
-    columns = torch.cat([ref[:1], first]), torch.cat([second, ref[1:]])
-    return torch.stack([columns[0][above], columns[1][ahead]], -1)
+class Staircase(NamedTuple):
+    """A non-dominated front of two objectives, sorted so that bisection gives `corners_among`."""
+
+    keys: Tensor  # 2 x f: the first objective, and minus the second, both rising
+    corners: Tensor  # 2 x (f + 1), of the gaps
+    signs: Tensor
+
+    @classmethod
+    def of(cls, front: Tensor, ref: Tensor) -> "Staircase":
+        first, second = front[front[:, 0].argsort()].T
+        corners = torch.stack([torch.cat([second, ref[1:]]), torch.cat([ref[:1], first])])
+        # One step down makes a tie in the second objective count as passed.
+        below = (-second).nextafter(constant(-math.inf, front))
+        return cls(torch.stack([first, below]), corners, front.new_tensor([[1.0], [-1.0]]))
+
+    def corners_of(self, points: Tensor) -> Tensor:
+        steps = torch.searchsorted(self.keys, (points.T * self.signs).contiguous())
+        return self.corners.gather(1, steps).flip(0).T

@@ -8,6 +8,8 @@ import math
 import torch
 from torch import Tensor
 
+from botorch_qhsri._core.constants import constant
+
 KERNELS = ("matern52", "rbf")
 _LN2 = math.log(2)
 # A kernel's argument is the squared distance in lengthscales, times this.
@@ -20,13 +22,14 @@ _HALVINGS = {torch.float64: 100, torch.float32: 40}  # keeps clear of slow subno
 def left_factor(A: Tensor) -> Tensor:
     """`... x a x (d + 2)`, from points in lengthscales. Times `right_factor`, the arguments."""
     norms = (A * A).sum(-1, keepdim=True)
-    return torch.cat([A, norms, torch.ones_like(norms)], -1)
+    return torch.cat([A, norms, constant(1, A).expand_as(norms)], -1)
 
 
 def right_factor(kernel: str, B: Tensor) -> Tensor:
     """`... x (d + 2) x b`. The norms ride in the product, as a broadcast sum costs more."""
     norms = (B * B).sum(-1).unsqueeze(-2)
-    return torch.cat([-2 * B.mT, torch.ones_like(norms), norms], -2).mul_(ARGUMENT_SCALE[kernel])
+    ones = constant(1, B).expand_as(norms)
+    return torch.cat([-2 * B.mT, ones, norms], -2).mul_(ARGUMENT_SCALE[kernel])
 
 
 def correlation(kernel: str, argument: Tensor) -> Tensor:

@@ -1,5 +1,7 @@
 """Random numbers from a private generator, on that generator's device, in float64."""
 
+import math
+
 import torch
 from torch import Generator, Tensor
 from torch.quasirandom import SobolEngine
@@ -25,7 +27,8 @@ def normal(generator: Generator, *shape: int) -> Tensor:
 
 
 def log_uniform(generator: Generator, low: float, high: float, *shape: int) -> Tensor:
-    return low * (high / low) ** uniform(generator, *shape)
+    draws = torch.empty(shape, device=generator.device, dtype=torch.float64)
+    return draws.uniform_(math.log(low), math.log(high), generator=generator).exp_()
 
 
 def integers(generator: Generator, high: int, *shape: int) -> Tensor:

@@ -136,7 +136,10 @@ def _choose(U: Tensor, y: Tensor, cat_dims: tuple[int, ...], alone: bool) -> Ten
                 _concordance(mean[:judged], y[rows[:judged]]),
                 start or fitted,
             )
-    scores[0] += tuning.WARP_MARGIN if alone else tuning.WARP_MARGIN_FOR_SEVERAL
+    one_pair = 4 / (judged * (judged - 1))  # what swapping two designs changes: that is chance
+    scores[0] += max(
+        tuning.WARP_MARGIN if alone else tuning.WARP_MARGIN_FOR_SEVERAL, 1.5 * one_pair
+    )
     return candidates[scores.argmax()]
 
 

@@ -320,7 +320,8 @@ class ExactOutputs(Predictor):
         return torch.baddbmm(level, K, self._alpha)[..., 0].T
 
     def _unexplained(self, Z: Tensor, V: Tensor) -> Tensor:
-        return (self._prior.variance(Z) - (V * V).sum(-1, keepdim=True)).clamp_min(_PRECISION)
+        norm = torch.linalg.vector_norm(V, dim=-1, keepdim=True)
+        return torch.addcmul(self._prior.variance(Z), norm, norm, value=-1).clamp_min(_PRECISION)
 
     def _variance(self, share: Tensor) -> Tensor:
         return (share * self._scale)[..., 0].T

@@ -6,6 +6,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from botorch_qhsri._core.constants import constant
+
 Vjp = Callable[[Tensor, Tensor], Tensor]
 # A design that is conditioned on keeps this share of its variance, which keeps solves stable.
 RESIDUAL = 1e-4
@@ -109,7 +111,8 @@ def stable_cholesky(covariance: Tensor, floor: Tensor | float = 0.0) -> Tensor:
     """Factor of posterior covariances (`... x n x n`), which rounding may have left indefinite."""
     diagonal = covariance.diagonal(dim1=-2, dim2=-1).abs()
     largest = diagonal.amax(-1, keepdim=True)
-    ridge = torch.add(diagonal, largest, alpha=1e-12 / RESIDUAL).mul_(RESIDUAL).add_(floor + 1e-300)
+    least = constant(floor + 1e-300, largest) if isinstance(floor, float) else floor + 1e-300
+    ridge = least.add(largest, alpha=1e-12).add(diagonal, alpha=RESIDUAL)
     for _ in range(12):
         factor, failed = torch.linalg.cholesky_ex(covariance + torch.diag_embed(ridge))
         if not failed.any():

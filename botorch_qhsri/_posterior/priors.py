@@ -12,6 +12,7 @@ from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
 from gpytorch.means import ConstantMean, ZeroMean
 from torch import Tensor
 
+from botorch_qhsri._core.constants import constant
 from botorch_qhsri._core.kernels import (
     ARGUMENT_SCALE,
     DECAY_SCALE,
@@ -87,7 +88,8 @@ class StationaryPrior:
         return self.transform is None
 
     def features(self, X: Tensor) -> Tensor:
-        return ((X if self.transform is None else self.transform(X)) - self.centre) * self.stretch
+        X = X if self.transform is None else self.transform(X)
+        return torch.addcmul(self._shift, X, self.stretch)
 
     def keys(self, Z: Tensor) -> Tensor:
         return right_factor(self.name, Z).mT
@@ -95,8 +97,8 @@ class StationaryPrior:
     def mean(self, Z: Tensor) -> Tensor:
         return self.constant
 
-    def variance(self, Z: Tensor) -> float:
-        return 1.0
+    def variance(self, Z: Tensor) -> Tensor:
+        return constant(1, Z)
 
     def kernel(self, Z: Tensor, keys: Tensor) -> Tensor:
         return correlation(self.name, left_factor(Z) @ keys.mT)
@@ -111,6 +113,10 @@ class StationaryPrior:
             return torch.addcmul(sums[..., :d], Z, sums[..., d : d + 1], value=2) * self._rate
 
         return K, vjp
+
+    @cached_property
+    def _shift(self) -> Tensor:
+        return -self.centre * self.stretch
 
     @cached_property
     def _rate(self) -> Tensor:
@@ -137,7 +143,7 @@ def read_prior(model: Any, output: int, inputs: Tensor) -> tuple[Prior, Tensor]:
 
     amplitude = inputs.new_ones(1, 1, 1) if scale is None else pick(scale.outputscale)
     has_constant = type(model.mean_module) is ConstantMean
-    constant = pick(model.mean_module.constant) if has_constant else torch.zeros_like(amplitude)
+    level = pick(model.mean_module.constant) if has_constant else torch.zeros_like(amplitude)
     centre = inputs.mean(0)[None, None]
     stretch = pick(base.lengthscale).reciprocal().expand_as(centre)
     features = (inputs - centre) * stretch
@@ -147,9 +153,7 @@ def read_prior(model: Any, output: int, inputs: Tensor) -> tuple[Prior, Tensor]:
         centre = transform.offset.detach().reshape(-1) + centre * coefficient
         stretch, transform = stretch / coefficient, None
     name = "rbf" if type(base) is RBFKernel else "matern52"
-    return StationaryPrior(
-        name, amplitude, constant, centre, stretch, _snapshot(transform)
-    ), features
+    return StationaryPrior(name, amplitude, level, centre, stretch, _snapshot(transform)), features
 
 
 def _split_scale(kernel: Any) -> tuple[Any, Any]:

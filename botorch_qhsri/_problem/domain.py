@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from botorch_qhsri._checks import as_bounds, as_designs
+from botorch_qhsri._checks import as_designs
 from botorch_qhsri._core.apportionment import UNCAPPED
 from botorch_qhsri._problem.replication import read_replication
 from botorch_qhsri._problem.request import Request
@@ -26,9 +26,8 @@ class Domain:
     """
 
     def __init__(self, bounds: Any, choices: Any, request: Request) -> None:
-        self.bounds = as_bounds(bounds).clone()
-        self.d, self.request = self.bounds.shape[1], request
-        self.space = space = Space(self.bounds, **request.constraints)
+        self.space = space = Space(bounds, **request.constraints)
+        self.bounds, self.d, self.request = space.bounds, space.d, request
         self.avoid = self.read("X_avoid", request.X_avoid).double()
         self.choices = None if choices is None else self.read("choices", choices)
         self.replication = read_replication(

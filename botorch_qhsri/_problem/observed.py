@@ -20,6 +20,8 @@ class RunCounts:
 
     @classmethod
     def of(cls, rows: Tensor, tolerance: Tensor, counts: Tensor | None = None) -> "RunCounts":
+        if len(rows) == 0:
+            return cls(rows, rows.new_zeros(0, dtype=torch.long), tolerance)
         first = first_copies(rows, tolerance)
         counts = torch.ones_like(first) if counts is None else counts
         heads = (first == torch.arange(len(rows), device=rows.device)).nonzero()[:, 0]

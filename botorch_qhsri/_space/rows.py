@@ -23,9 +23,8 @@ def first_copies(X: Tensor, tolerance: Tensor) -> Tensor:
     Rows are sorted along a direction in general position, where copies end up side by side.
     """
     n, d = X.shape
-    position = torch.arange(n, device=X.device)
     if n < 2:
-        return position
+        return torch.arange(n, device=X.device)
     direction = _slant(d, X.device) / tolerance
     if X.numel() <= _FEW:  # comparing all neighbours then costs less than a host sync
         order = ((X - X[0]).double() @ direction).argsort()
@@ -35,12 +34,12 @@ def first_copies(X: Tensor, tolerance: Tensor) -> Tensor:
         parts = X.split(max(_CHUNK // d, 1))
         height, order = torch.cat([(part - X[0]).double() @ direction for part in parts]).sort()
         near = (height.diff() <= 2 * d).nonzero()[:, 0]
-        starts = torch.ones_like(position)
+        starts = torch.ones_like(order)
         starts[near + 1] = ((X[order[near]] - X[order[near + 1]]).abs() > tolerance).any(-1).long()
         starts[0] = 0
     group = starts.cumsum(0)
-    first = torch.full_like(position, n).scatter_reduce(0, group, order, "amin")
-    return torch.empty_like(position).index_copy_(0, order, first[group])
+    first = order.scatter_reduce(0, group, order, "amin", include_self=False)
+    return order.scatter(0, order, first[group])
 
 
 @cache
@@ -75,5 +74,6 @@ def nearest(A: Tensor, B: Tensor) -> tuple[Tensor, Tensor]:
     """Distance to, and index of, the row of `B` nearest to each row of `A`."""
     lengths, parts = (B * B).sum(-1), A.split(rows_per_chunk(A, len(B), 16))
     columns = B.T.contiguous()
-    index = torch.cat([torch.addmm(lengths, part, columns, alpha=-2).min(-1)[1] for part in parts])
+    found = [torch.addmm(lengths, part, columns, alpha=-2).min(-1)[1] for part in parts]
+    index = found[0] if len(found) == 1 else torch.cat(found)
     return (A - B[index]).norm(dim=-1), index

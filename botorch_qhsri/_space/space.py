@@ -39,7 +39,7 @@ class Space:
         discrete_dims: LevelsByColumn | None = None,
         cat_dims: LevelsByColumn | None = None,
     ) -> None:
-        bounds = as_bounds(bounds)
+        self.bounds = bounds = as_bounds(bounds).clone()
         self.dtype, self.d = bounds.dtype, bounds.shape[1]
         span = bounds[1].double() - bounds[0].double()
         self.scale = torch.where(span > 0, span, bounds[0].double().abs().clamp_min(1))

@@ -1,6 +1,7 @@
 """What a design has to beat, and its expected improvement (EI) on that."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -8,10 +9,10 @@ from torch import Tensor
 from botorch_qhsri import _tuning as tuning
 from botorch_qhsri._core.dominance import non_dominated
 from botorch_qhsri._core.improvement import (
+    Staircase,
     corners_among,
     log_expected_excess,
     log_expected_excess_and_gradient,
-    planar_corners,
 )
 from botorch_qhsri._models._warp import OutcomeWarp
 from botorch_qhsri._posterior.candidates import Candidates
@@ -19,6 +20,7 @@ from botorch_qhsri._posterior.predictor import in_chunks
 from botorch_qhsri._problem.outcomes import infer_ref_point, is_feasible, log_feasibility
 
 _CHUNK = 2**21  # comparisons held at once
+_ROWS = 2**16  # candidates scored at once
 
 
 @dataclass(frozen=True)
@@ -75,10 +77,10 @@ class Incumbent:
     def reached(self, mean: Tensor) -> "Incumbent":
         """The incumbent once the outcomes `mean` (`n x (p + c)`) are reached."""
         points = torch.cat([self.front, self.attained(mean)])
-        points = points[(points > self.ref).all(-1)]
+        beats = (points > self.ref).all(-1)
         if self.p == 1:
-            return replace(self, front=points.amax(0, keepdim=True) if len(points) else points)
-        return replace(self, front=points[non_dominated(points)])
+            return replace(self, front=points.amax(0, keepdim=True) if beats.any() else points[:0])
+        return replace(self, front=points[beats & non_dominated(points)])
 
     def fantasize(self, mean: Tensor, explores: bool = False) -> "Incumbent":
         """The incumbent for the rest of a batch that holds designs with the outcomes `mean`.
@@ -94,13 +96,17 @@ class Incumbent:
 
     def corners(self, points: Tensor) -> Tensor:
         """What (`n x p`) each of `points` has to beat; see `corners_among`."""
-        front = torch.cat([self.ref[None], self.front])
-        if self.p == 1 or len(front) == 1:
-            return front[-1].expand_as(points)
+        if len(self.front) == 0 or self.p == 1:
+            return (self.front if len(self.front) else self.ref).expand_as(points)
         if self.p == 2:
-            return planar_corners(points, self.front, self.ref)
+            return self._staircase.corners_of(points)
+        front = torch.cat([self.ref[None], self.front])
         rows = _CHUNK // front.numel() + 1
         return in_chunks(lambda x: (corners_among(x, front, self.ref),), points, rows)[0]
+
+    @cached_property
+    def _staircase(self) -> Staircase:
+        return Staircase.of(self.front, self.ref)
 
     def unwarp(self, points: Tensor) -> Tensor:
         """Objectives (`... x p`) in the units in which hypervolume counts."""
@@ -124,32 +130,33 @@ class Incumbent:
     ) -> Tensor:
         """Log expected volume (`...`) by which feasible outcomes exceed `best_f` (`... x p`)."""
         if not self.is_constrained:
-            return log_expected_excess(mean - best_f, variance.sqrt()).sum(-1)
+            excess = log_expected_excess(mean - best_f, variance.sqrt())
+            return excess[..., 0] if self.p == 1 else excess.sum(-1)
         excess = log_expected_excess(mean[..., : self.p] - best_f, variance[..., : self.p].sqrt())
         return excess.sum(-1) + self.log_feasibility(mean, variance, bound)
 
     def log_ei_over_and_gradient(
         self, mean: Tensor, variance: Tensor, best_f: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """`log_ei_over` (`n`), and its gradients (`n x k`) in `mean` and in `variance`."""
+        """`log_ei_over` (`n x 1`), and its gradients (`n x k`) in `mean` and in `variance`."""
         if self.is_constrained:
             with torch.enable_grad():
                 moments = mean.detach().requires_grad_(), variance.detach().requires_grad_()
                 value = self.log_ei_over(*moments, best_f)
                 by_mean, by_variance = torch.autograd.grad(value.sum(), moments)
-            return value.detach(), by_mean, by_variance
+            return value.detach()[:, None], by_mean, by_variance
         value, by_mean, by_variance = log_expected_excess_and_gradient(mean - best_f, variance)
-        return value.sum(-1), by_mean, by_variance
+        return value if self.p == 1 else value.sum(-1, keepdim=True), by_mean, by_variance
 
     def log_ei(self, candidates: Candidates, bound: bool = False) -> Tensor:
         """`log_ei_over` (`n`) each candidate's own corner.
 
         With `bound`, an upper bound on it that holds for any smaller variance.
         """
-
-        def compute(moments: Tensor) -> tuple[Tensor]:
-            mean, variance = moments.unbind(1)
-            best_f = self.corners(self.ucb(mean, variance))
-            return (self.log_ei_over(mean, variance, best_f, bound) + self.log_stretch(mean),)
-
-        return in_chunks(compute, torch.stack([candidates.mean, candidates.variance], 1), 2**16)[0]
+        if len(candidates) > _ROWS:
+            parts = (candidates[at : at + _ROWS] for at in range(0, len(candidates), _ROWS))
+            return torch.cat([self.log_ei(part, bound) for part in parts])
+        mean, variance = candidates.mean, candidates.variance
+        best_f = self.corners(mean[:, :1] if self.p == 1 else self.ucb(mean, variance))
+        log_ei = self.log_ei_over(mean, variance, best_f, bound)
+        return log_ei if self.warp is None else log_ei + self.log_stretch(mean)

@@ -31,19 +31,26 @@ class Weighted:
         rows: `l` positions among the candidates.
         shares: `l` claims on the batch, summing to one: the Sharpe weights, or on hypervolume
             improvement each asset's share of the portfolio's return.
-        sharpe_ratio: a scalar.
+        P, weights: the shared volumes and Sharpe weights of the assets that were weighed.
         lead: the row that gets the batch's first run whatever its share, as a tensor of one
             entry or none. With one objective, it is the asset with the best mean.
     """
 
     rows: Tensor
     shares: Tensor
-    sharpe_ratio: Tensor
+    P: Tensor
+    weights: Tensor
     lead: Tensor
+
+    @property
+    def sharpe_ratio(self) -> Tensor:
+        return sharpe_ratio(self.P, self.weights)
 
     def support(self, with_lead: bool = True) -> Tensor:
         """The rows that have a share, largest first, after the lead if `with_lead`."""
-        shares = self.shares + (self.rows[:, None] == self.lead).any(-1) * 2 * with_lead
+        shares = self.shares
+        if with_lead and len(self.lead):
+            shares = shares.masked_fill(self.rows == self.lead, 2)
         shares, order = shares.sort(descending=True, stable=True)
         return self.rows[order[shares > 1e-9]]
 
@@ -51,7 +58,7 @@ class Weighted:
 def sharpe_weights(front: Front, returns: Returns, problem: Problem) -> Weighted:
     rows, lead, P, solver = front.rows, front.rows[:0], returns.P, problem.options.solver
     if len(rows) == 0:
-        return Weighted(rows, P.diagonal(), P.sum(), lead)
+        return Weighted(rows, P.diagonal(), P, P.diagonal(), lead)
     if returns.gains is None:
         weights = solve_qp(P[None], solver, _RIDGE)[0]
         shares, weights = weights * P.diagonal() / (weights @ P.diagonal()), weights / weights.sum()
@@ -64,4 +71,4 @@ def sharpe_weights(front: Front, returns: Returns, problem: Problem) -> Weighted
             f"The weights of {len(rows)} assets are not finite. The model's means reach "
             f"{float(front.members.mean.abs().max()):g}: rescale its outcomes."
         )
-    return Weighted(rows, shares, sharpe_ratio(P, weights), lead)
+    return Weighted(rows, shares, P, weights, lead)

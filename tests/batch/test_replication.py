@@ -54,6 +54,14 @@ def test_a_front_with_little_noise_is_filled_better_for_being_told_apart(monkeyp
     assert ours < 0.8 * gap()
 
 
+def test_the_noisiest_end_of_a_front_does_not_take_up_the_batch():
+    X = SobolEngine(2, scramble=True, seed=0).draw(60, dtype=F64)
+    Y = torch.stack([X[:, 0], 1 - X[:, 0]], -1) - 2 * (X[:, 1:] - 0.5).square()
+    variance = torch.where(X[:, :1] > 0.75, 25.0, 0.01).expand_as(Y).to(Y)
+    portfolio = build_portfolio(SingleTaskGP(X, Y, variance), unit_box(2), replicate=True, seed=0)
+    assert (portfolio.batch(100)[:, 0] > 0.75).double().mean() < 0.5
+
+
 def test_the_papers_rule_neither_spreads_nor_merges(monkeypatch):
     model, options = known_noise(40, 0.01), QHSRIOptions(conditioning=False)
     cheap = build_portfolio(model, unit_box(2), replicate=True, seed=0, options=options)

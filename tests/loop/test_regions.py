@@ -43,10 +43,28 @@ def test_the_region_follows_a_valley_and_gives_up_its_share_as_it_converges():
     assert shares == sorted(shares, reverse=True) and shares[0] >= 0.5 and shares[-1] == 0
     wide = torch.rand(400, 12, dtype=F64)
     regions = (
-        find_region(wide[:n], -wide[:n].norm(dim=-1), Space(unit_box(12))) for n in (70, 400)
+        find_region(wide[:n], -wide[:n].norm(dim=-1), Space(unit_box(12))) for n in (53, 400)
     )
-    assert [region.share for region in regions] == [0, _tuning.REGION_SHARE]
+    assert [region.share / _tuning.REGION_SHARE for region in regions] == pytest.approx([1 / 12, 1])
     assert find_region(X, 0 * X[:, 0], Space(unit_box(2))) is None
+
+
+def test_axes_turn_only_once_the_designs_suffice():
+    X = 0.5 + 0.05 * (torch.randn(400, 1, dtype=F64) + 0.2 * torch.randn(400, 12, dtype=F64))
+    for n, turned in ((250, False), (400, True)):
+        region = find_region(X[:n], -(X[:n] - 0.5).norm(dim=-1), Space(unit_box(12)))
+        assert region.support == 1
+        assert bool((region.axes - region.axes.diagonal().diag()).any()) == turned
+
+
+@pytest.mark.slow
+def test_a_region_refines_many_variables_long_before_its_axes_can_turn(monkeypatch):
+    def ellipsoid(X):
+        return ((X - 1 / 3).square() * torch.logspace(0, 4, 20, dtype=F64)).sum(-1)
+
+    ours = campaign(ellipsoid, 6, 100, unit_box(20)).Y.min()
+    monkeypatch.setattr(_tuning, "REGION_SHARE", 0)
+    assert ours < campaign(ellipsoid, 6, 100, unit_box(20)).Y.min() / 3
 
 
 @pytest.mark.slow

@@ -54,3 +54,10 @@ def test_blocks_are_neighbourhoods():
     U = uniform(1024, 1)
     blocks = U[partition(U), 0]
     assert (blocks.amax(1)[:-1] < blocks.amin(1)[1:]).all()
+
+
+@pytest.mark.parametrize("n", [300, 900, 2000, 20_000])
+def test_in_many_variables_blocks_are_larger_at_a_bounded_cost(n):
+    blocks = fitting_blocks(torch.rand(n, 40, dtype=torch.float64), seed=0, thorough=True)
+    assert blocks.shape[1] >= min(n, 500) and len(blocks) * blocks.shape[1] ** 3 <= 3e9
+    assert len(blocks[-1].unique()) == blocks.shape[1] and blocks.max() < n

@@ -7,9 +7,13 @@ import torch
 from torch import Tensor
 
 from botorch_qhsri import _tuning as tuning
+from botorch_qhsri._core.constants import constant
 from botorch_qhsri._posterior import MarginalPosterior
 from botorch_qhsri._space import Space
 from botorch_qhsri._steps.incumbent import Incumbent
+
+# The least curvature, over the last one, after a step that gained and after one that did not.
+_CURVATURE_FACTORS = 0.1, 3.3
 
 
 def ascend(
@@ -26,36 +30,39 @@ def ascend(
     """
     reach, posterior = space.width * space.ordered, posterior.near(X, tuning.NEAR_AN_ASCENT)
 
-    def evaluate(points: Tensor) -> tuple[Tensor, Tensor]:
+    def evaluate(points: Tensor) -> Tensor:
         mean, variance, vjp = posterior.moments_and_gradient(points)
         value, *gradient = incumbent.log_ei_over_and_gradient(mean, variance, best_f)
-        return value[:, None], vjp(*gradient).nan_to_num(0, 0, 0) * reach
+        return torch.cat([points, vjp(*gradient).nan_to_num_(0, 0, 0) * reach, value], -1)
 
     # The operations are tiny, so their bookkeeping counts.
     traced = posterior.needs_autograd or incumbent.is_constrained or space.is_constrained
     with nullcontext() if traced else torch.inference_mode():
-        X = _ascend(X, evaluate, space, steps)
+        X = _ascend(evaluate(X), evaluate, reach, space, steps)
     return X.clone()
 
 
 def _ascend(
-    X: Tensor, evaluate: Callable[[Tensor], tuple[Tensor, Tensor]], space: Space, steps: int
+    state: Tensor, evaluate: Callable[[Tensor], Tensor], reach: Tensor, space: Space, steps: int
 ) -> Tensor:
-    reach = space.width * space.ordered
-    value, gradient = evaluate(X)
+    """A row of `state` (`n x (2d + 1)`) is a design, its unit-cube gradient and its value."""
+    d = space.d
+    X, gradient = state[:, :d], state[:, d:-1]
     blocked = torch.where(gradient > 0, space.upper <= X, space.lower >= X)
-    rate = tuning.FIRST_MOVE / (gradient * ~blocked).norm(dim=-1, keepdim=True).clamp_min(1e-30)
+    curvature = (gradient * ~blocked).norm(dim=-1, keepdim=True).clamp_min(1e-30)
+    curvature = curvature / tuning.FIRST_MOVE
+    units = torch.stack([space.scale**-2, -space.scale.reciprocal()])
+    relaxed, tightened = (constant(factor, state) for factor in _CURVATURE_FACTORS)
     for _ in range(steps):
-        move = (rate * gradient).clamp(-tuning.LONGEST_MOVE, tuning.LONGEST_MOVE)
+        move = (gradient / curvature).clamp_(-tuning.LONGEST_MOVE, tuning.LONGEST_MOVE)
         trial = space.project(torch.addcmul(X, move, reach))
         if space.is_constrained:
             trial = torch.where(space.is_near_feasible(trial)[:, None], trial, X)
-        trial_value, trial_gradient = evaluate(trial)
-        moved = (trial - X) / space.scale
-        bend = (moved * (gradient - trial_gradient)).sum(-1, keepdim=True)
-        secant = torch.where(bend > 0, (moved * moved).sum(-1, keepdim=True) / bend, 4 * rate)
-        better = trial_value > value
-        rate = torch.where(better, secant, secant.minimum(0.3 * rate))
-        X, gradient = torch.where(better, trial, X), torch.where(better, trial_gradient, gradient)
-        value = torch.where(better, trial_value, value)
+        change = (tried := evaluate(trial)) - state
+        both = change[:, :-1].unflatten(1, (2, d)) * units
+        squared, bend = (both @ change[:, :d, None]).unbind(1)
+        better = change[:, -1:] > 0
+        curvature = (bend / squared).fmax(curvature * torch.where(better, relaxed, tightened))
+        state = torch.where(better, tried, state)
+        X, gradient = state[:, :d], state[:, d:-1]
     return X

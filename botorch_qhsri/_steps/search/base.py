@@ -44,13 +44,15 @@ class Search(ABC):
         return Incumbent.from_means(mean, ref, problem.limits, scale, problem.warp)
 
     def _screen(self, X: Tensor) -> tuple[Candidates, Candidates]:
-        """All of `X` by their means alone, and the best of them with their exact moments."""
+        """All of `X` by their means alone, and the best of them with a variance too."""
         mean = self.posterior.screening_mean(X)
         everything = Candidates(
             X, mean, (1e-4 * self.seeds.variance.mean(0)).repeat(len(X), 1)
         ).checked()
         rows = self._incumbent_of(everything).log_ei(everything).topk(tuning.MOST_LEADING).indices
-        leading = Candidates.at(X[rows], self.problem.posterior)
+        leading = Candidates.at(
+            X[rows], self.problem.posterior.near(X[rows], tuning.NEAR_AN_ASCENT)
+        )
         everything.mean[rows], everything.variance[rows] = leading.mean, leading.variance
         return everything, leading
 

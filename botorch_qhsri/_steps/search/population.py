@@ -13,6 +13,7 @@ from botorch_qhsri import _tuning as tuning
 from botorch_qhsri._batch.base import Batch
 from botorch_qhsri._batch.basins import Basins
 from botorch_qhsri._core.random import integers, log_uniform, normal, uniform
+from botorch_qhsri._posterior import MarginalPosterior
 from botorch_qhsri._posterior.candidates import Candidates
 from botorch_qhsri._problem.problem import Problem
 from botorch_qhsri._space.rows import is_fresh
@@ -28,6 +29,8 @@ class PopulationSearch(Search):
         size, told = problem.options.raw_samples, problem.observed.evaluated.X
         super().__init__(problem, problem.space.sample(size, problem.generator, told))
         self._population = problem.options.population or tuning.POPULATION
+        # The posterior after the rounds, and its cheaper stand-in near the batch.
+        self._after_rounds: tuple[MarginalPosterior, MarginalPosterior] | None = None
 
     def first(self, batch: Batch) -> Candidates:
         found, steps = self._starts(batch), self.problem.options.generations or tuning.GENERATIONS
@@ -80,12 +83,15 @@ class PopulationSearch(Search):
             batch.incumbent.log_ei,
         )
         parents = torch.cat([batch.X, self.baseline.X[log_ei(self.baseline).argmax()[None]]])
-        posterior = batch.posterior.near(parents[: tuning.NEAR_A_BATCH], tuning.NEAR_A_BATCH)
+        if self._after_rounds is None or self._after_rounds[0] is not batch.posterior:
+            near = batch.posterior.near(parents[: tuning.NEAR_A_BATCH], tuning.NEAR_A_BATCH)
+            self._after_rounds = batch.posterior, near
+        posterior = self._after_rounds[1]
         for attempt in range(_RETRIES):
             size = tuning.SURPLUS * n * 2**attempt
-            near = space.mutate(parents, size, generator)
+            close = space.mutate(parents, size, generator)
             X = torch.cat(
-                [near, space.repair(space.from_unit(uniform(generator, size // 8, space.d)))]
+                [close, space.repair(space.from_unit(uniform(generator, size // 8, space.d)))]
             )
             X = X[self.problem.observed.is_open(X, batch.X)]
             if len(X):
@@ -139,16 +145,15 @@ class PopulationSearch(Search):
     def _best_f(self, incumbent: Incumbent) -> Tensor:
         """Corners of the gaps in the front, some lowered to exploit and some raised to explore."""
         generator, size, p = self.problem.generator, self._population, incumbent.p
-        best_f = incumbent.ref.expand(size, p)
-        if len(incumbent.front):
+        best_f = incumbent.corners(incumbent.ref[None])
+        if p > 1 and len(incumbent.front):
             member = integers(generator, len(incumbent.front), size)
             member[:p] = incumbent.front.argmax(0)[:size]
             axis = torch.arange(size, device=member.device)[:, None] % p
             outwards = torch.where(axis == torch.arange(p, device=member.device), 1.0, -1.0)
             points = incumbent.front[member]
             best_f = incumbent.corners(points.nextafter(outwards * math.inf + points))
-        side = (4 * uniform(generator, size, 1)).floor()
-        sign = (side == 0).double() - (side == 1).double()
+        sign = (2 * uniform(generator, size, 1) - 1).round()  # 0 for half of them
         shift = log_uniform(generator, 1e-3, 1.0, size, 1) * sign
         shift[:p] = -10 if p == 1 else 0
-        return best_f + shift * incumbent.scale[:p]
+        return torch.addcmul(best_f, shift, incumbent.scale[:p])

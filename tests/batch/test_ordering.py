@@ -1,0 +1,32 @@
+"""Ordering designs by their variances given those before them."""
+
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from botorch_qhsri._batch.ordering import greedy_order
+from tests.support import F64
+
+
+@given(n=st.integers(1, 12), k=st.integers(1, 3), seed=st.integers(0, 99))
+def test_each_design_gets_its_variance_given_those_in_earlier_places(n, k, seed):
+    torch.manual_seed(seed)
+    root, seen = torch.randn(k, n, 2 * n + 4, dtype=F64), []
+    covariance = root @ root.mT
+
+    def priority(variance, place):
+        for row in range(n):
+            known = torch.cat([(place < place[row]).nonzero()[:, 0], torch.tensor([row])])
+            expected = 1 / covariance[:, known][:, :, known].inverse()[:, -1, -1]
+            torch.testing.assert_close(variance[row], expected, rtol=1e-2, atol=0)
+        seen.append(variance.sum(-1))
+        return seen[-1]
+
+    order = greedy_order(covariance, priority)
+    assert torch.equal(order, seen[-1].argsort(descending=True))
+
+
+def test_a_near_copy_goes_last():
+    x = torch.tensor([0.0, 0.01, 1.0, 2.0], dtype=F64)
+    order = greedy_order((-(x[:, None] - x).square()).exp()[None], lambda v, _: v[:, 0])
+    assert order[0] == 0 and order[-1] == 1
