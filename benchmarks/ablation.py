@@ -54,6 +54,11 @@ VARIANTS = {
     "no-warp": Variant("no warps", _ONE, {"warp": False}),
     "no-region": Variant("no region", _ONE + _VALLEYS, patches={"_tuning.REGION_SHARE": 0}),
     "no-alignment": Variant("a region not aligned", _VALLEYS, patches={"_tuning.ALIGNMENTS": 0}),
+    "always-turned": Variant(
+        "a region's axes always turned",
+        ("single/branin12", "bbob/bbob10-f2", "bbob/bbob10-f3"),
+        patches={"_tuning.REGION_TURNING": (0, 0), "_loop.surrogate.Surrogate.loss": lambda *_: 0},
+    ),
     "no-basins": Variant(
         "no runner-up basins", ("basins/hartmann6",), {}, {"_tuning.VALLEY": math.inf}, seeds=20
     ),
@@ -67,6 +72,11 @@ VARIANTS = {
         "no exploratory round",
         (*_SEVERAL, "multi/zdt1/qhsri-generator"),
         patches={"_tuning.EXPLORATORY_BETA": _tuning.BETA},
+    ),
+    "no-shortfall": Variant(
+        "one run for each further design, whatever its EI",
+        ("pairs/noisy-p1", "pairs/noisy-p2", _NOISY[0]),
+        patches={"_tuning.SPREAD_SHORTFALL": math.inf},
     ),
     "no-spreading": Variant("no spreading", _NOISY, patches={"_tuning.SPREAD_DESIGNS": 0}),
 }

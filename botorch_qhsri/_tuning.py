@@ -56,7 +56,7 @@ EXPLORING_CLAIM = 0.5  # what stays with the whole space
 REGION_SHARE = 0.7  # of a batch, until the region is smaller than UNCONVERGED
 UNCONVERGED, CONVERGED = 0.1, 10  # in the unit cube; and in multiples of what makes two designs one
 REGION_SUPPORT = (3, 20)  # designs for each variable at which its share starts, and is full
-# Its axes turn from a + b p designs on, for the p = d (d + 1) / 2 numbers in them. With fewer,
+# Its axes may turn from a + b p designs on, for the p = d (d + 1) / 2 numbers in them. With fewer,
 # turned axes only hide what a model can learn of single variables.
 REGION_TURNING = (50, 3)
 ELITE_PER_VARIABLE, LEAST_ELITE = 4, 20  # best designs, whose covariance gives the region's axes

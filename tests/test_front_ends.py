@@ -44,16 +44,15 @@ class Case:
 
 
 def through_generator(case):
-    """A BoTorch loop has to state failures itself: here, as designs to avoid."""
+    """A BoTorch loop has to state failures itself: here, as a penalty."""
     keywords = case.keywords
     batches = [Optimizer(unit_box(4), seed=0, **keywords).ask(Q)]
     choose = optimize_qhsri_discrete if "choices" in keywords else optimize_qhsri
     where = keywords.pop("choices", unit_box(4))
     while len(batches) < BATCHES:
         X = torch.cat(batches)
-        y = case.evaluate(X)
-        model = fit_gp(X, -y, unit_box(4))
-        batches.append(choose(model, where, Q, X_avoid=X[y.isnan()], seed=len(X), **keywords)[0])
+        model = fit_gp(X, -case.evaluate(X).nan_to_num(1e10), unit_box(4), warp="auto")
+        batches.append(choose(model, where, Q, seed=len(X), **keywords)[0])
     return batches
 
 
@@ -110,8 +109,7 @@ def test_every_front_end_keeps_the_same_rules(case, front_end):
     assert (X[:, :2].sum(-1) <= (case.most_of_first_two or 2) + 1e-9).all()
     for rows in batches if case.cap else [X]:
         assert max(Counter(map(tuple, rows.tolist())).values()) <= (case.cap or 1)
-    if front_end is not through_generator:  # which is not told where runs fail
-        assert y[Q:].isnan().sum() < 50
+    assert y[Q:].isnan().sum() < 50
     assert y.nan_to_num(1).min() < case.best + 0.015
 
 

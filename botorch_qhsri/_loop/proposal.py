@@ -111,10 +111,15 @@ class Proposal:
         local = surrogate.within(region)
         if local is None:
             return
-        for _ in range(tuning.ALIGNMENTS if region.turns.sum() > 1 else 0):
-            gradients = local.gradients(self._objective)
-            local = surrogate.within(region := region.aligned(gradients), local) or local
-        region = region.stretched(local.lengthscales(self._objective))
+        if (straight := region.straight) is not None:
+            for _ in range(tuning.ALIGNMENTS):
+                aligned = region.aligned(local.gradients(self._objective))
+                region, local = aligned, local.moved(region, aligned)
+            rival = local.moved(region, straight)
+            if rival.loss(self._objective) < local.loss(self._objective):
+                region, local = straight, rival
+            else:
+                region = region.stretched(local.lengthscales(self._objective))
         failed = region.to_local(failed.double())
         failed = failed[region.distance(failed) < tuning.REGION_REACH]
         portfolio = make_portfolio(

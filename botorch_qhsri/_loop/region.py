@@ -26,6 +26,7 @@ class Region:
         radius: `d` half-widths of the box around the region, in the designs' units.
         turns: `d` flags for the columns that the axes may mix.
         support: from 0 to 1, how far the designs suffice for a model of its own.
+        straight: if the axes are turned, the region along the variables' own axes.
     """
 
     space: Space
@@ -36,6 +37,7 @@ class Region:
     axes: Tensor
     bounds: Tensor
     support: float
+    straight: "Region | None" = None
 
     @property
     def share(self) -> float:
@@ -138,11 +140,22 @@ def find_region(X: Tensor, merit: Tensor, space: Space) -> Region | None:
     few, many = _second_moment(steps[:size]), _second_moment(steps[: min(4 * size, usable)])
     covariance = few + tuning.SHRINKAGE * many * few.trace() / many.trace()
 
+    start, full = (designs * d for designs in tuning.REGION_SUPPORT)
+    support = min(max((len(X) - start) / (full - start), 0.0), 1.0)
     # A column stays an axis if the best design lies at its bound, so that the search can too.
     inside = (centre > space.lower + space.tolerance) & (centre < space.upper - space.tolerance)
     turns = space.continuous & inside
+    straight = _region(space, centre, covariance, torch.zeros_like(turns), support)
     turning, (base, each) = int(turns.sum()), tuning.REGION_TURNING
-    turns &= len(X) >= base + each * turning * (turning + 1) / 2
+    if turning < 2 or len(X) < base + each * turning * (turning + 1) / 2:
+        return straight
+    return replace(_region(space, centre, covariance, turns, support), straight=straight)
+
+
+def _region(
+    space: Space, centre: Tensor, covariance: Tensor, turns: Tensor, support: float
+) -> Region:
+    """The region that `covariance` (`d x d`, in the unit cube) spans around `centre`."""
     least = (tuning.THINNEST**2 * covariance.diagonal()[space.continuous].max()).clamp_min(1e-24)
     variance = covariance.diagonal().clamp_min(least)
     covariance = covariance * (turns[:, None] & turns)
@@ -163,8 +176,6 @@ def find_region(X: Tensor, merit: Tensor, space: Space) -> Region | None:
     axes = torch.where(space.continuous, axes, torch.diag(torch.ones_like(centre)))
     origin = centre * space.continuous
     bounds = torch.where(space.continuous, bounds, around)
-    start, full = (designs * d for designs in tuning.REGION_SUPPORT)
-    support = min(max((len(X) - start) / (full - start), 0.0), 1.0)
     return Region(space, centre, radius, turns, origin, axes, bounds, support)
 
 

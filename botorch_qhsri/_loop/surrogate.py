@@ -14,6 +14,7 @@ from botorch_qhsri import _tuning as tuning
 from botorch_qhsri._loop.region import Region
 from botorch_qhsri._models import fit_gp
 from botorch_qhsri._models._data import read_runs
+from botorch_qhsri._models._kernel import Hyperparameters
 from botorch_qhsri._models._warp import WarpedGP
 from botorch_qhsri._models._warp_choice import fit_warped
 from botorch_qhsri._posterior import MarginalPosterior, read_posterior
@@ -181,26 +182,34 @@ class Surrogate:
 
     def lengthscales(self, weights: Tensor) -> Tensor:
         """Each column's shortest lengthscale (`d`) among the outputs that have `weights` (`m`)."""
-        priors = [prior for model in self.fit_all() for prior in latent_model(model)._fitted_priors]
-        unit = weights.new_tensor([prior.lengthscale for prior in priors])[weights != 0].amin(0)
+        unit = weights.new_tensor([prior.lengthscale for prior in self._priors(weights)]).amin(0)
         return unit * (self.bounds[1] - self.bounds[0])
 
-    def within(self, region: Region, earlier: "Surrogate | None" = None) -> "Surrogate | None":
-        """Models of the runs nearest to `region`, in its coordinates, if each table has some.
+    def loss(self, weights: Tensor) -> float:
+        """Minus the log probability of the fits of the outputs that have `weights` (`m`)."""
+        return sum(prior.loss for prior in self._priors(weights))
 
-        They keep the warps of `earlier` models of the same runs.
-        """
+    def within(self, region: Region) -> "Surrogate | None":
+        """Models of the runs nearest to `region`, in its coordinates, if each table has some."""
         size = max(tuning.REGION_DESIGNS, tuning.REGION_DESIGNS_PER_VARIABLE * len(region.centre))
         tables = {}
         for key, table in self.tables.items():
             table = replace(table, X=region.to_local(table.X.double()))
-            if earlier is not None:
-                model = earlier.warm_starts[key]
-                is_warped = isinstance(model, WarpedGP)
-                table = replace(table, directions=table.directions if is_warped else ())
-                table = replace(table, warp=model.outcome_transform if is_warped else None)
             distance, rows = region.distance(table.X).sort()
             tables[key] = table.rows(rows[:size][distance[:size] < tuning.REGION_REACH])
         if not all(len(table.X) for table in tables.values()):
             return None
         return replace(self, tables=tables, bounds=region.bounds, warm_starts={})
+
+    def moved(self, source: Region, target: Region) -> "Surrogate":
+        """Models of the same runs and warps, from one region's coordinates to another's."""
+        tables = {}
+        for (key, table), model in zip(self.tables.items(), self.fit_all(), strict=True):
+            warp = model.outcome_transform if isinstance(model, WarpedGP) else None
+            X, directions = target.to_local(source.to_designs(table.X)), table.directions
+            tables[key] = replace(table, X=X, directions=directions if warp else (), warp=warp)
+        return replace(self, tables=tables, bounds=target.bounds, warm_starts={})
+
+    def _priors(self, weights: Tensor) -> list[Hyperparameters]:
+        priors = [prior for model in self.fit_all() for prior in latent_model(model)._fitted_priors]
+        return [prior for prior, weight in zip(priors, weights.tolist(), strict=True) if weight]

@@ -117,7 +117,7 @@ class Likelihood:
             to_beat = math.inf if best is None else best[1]
             point = self._descend(self._at(start), to_beat)
             if point.loss < to_beat:
-                best = self._hyperparameters(point.kernel, point.theta, point.mean), point.loss
+                best = self._optimum(point)
         if best is None:
             raise torch.linalg.LinAlgError(
                 "The covariance matrix is not positive definite from any starting point. "
@@ -130,11 +130,15 @@ class Likelihood:
         point = self._descend(min(map(self._at, starts), key=lambda p: p.loss), math.inf)
         if point.loss == math.inf:
             return self.minimise([self.at_centre(point.kernel, stretch=0.3)])
-        return self._hyperparameters(point.kernel, point.theta, point.mean), point.loss
+        return self._optimum(point)
 
     def _at(self, start: Hyperparameters) -> _Point:
         theta = np.log([*start.lengthscale, start.variance, start.noise_factor])
         return self.evaluate(start.kernel, theta.clip(self.lower, self.upper))
+
+    def _optimum(self, point: _Point) -> tuple[Hyperparameters, float]:
+        found = self._hyperparameters(point.kernel, point.theta, point.mean)
+        return replace(found, loss=point.loss), point.loss
 
     def _hyperparameters(self, kernel: str, theta: np.ndarray, mean: float) -> Hyperparameters:
         *lengthscale, variance, factor = np.exp(theta).tolist()

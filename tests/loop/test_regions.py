@@ -58,6 +58,17 @@ def test_axes_turn_only_once_the_designs_suffice():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("rotated", [False, True])
+def test_axes_turn_only_if_the_results_speak_for_it(rotated):
+    turn = torch.linalg.qr(torch.randn(3, 3, dtype=F64)).Q if rotated else torch.eye(3, dtype=F64)
+    X = torch.rand(150, 3, dtype=F64)
+    optimizer = Optimizer(unit_box(3), maximize=False, warp=False, seed=0)
+    optimizer.tell(X, (((X - 0.5) @ turn).abs() ** 1.5) @ X.new_tensor([1.0, 10.0, 100.0]))
+    optimizer.ask(10)
+    assert bool(optimizer._planner.plan._proposal._region.turns.any()) == rotated
+
+
+@pytest.mark.slow
 def test_a_region_refines_many_variables_long_before_its_axes_can_turn(monkeypatch):
     def ellipsoid(X):
         return ((X - 1 / 3).square() * torch.logspace(0, 4, 20, dtype=F64)).sum(-1)
