@@ -73,6 +73,12 @@ VARIANTS = {
         (*_SEVERAL, "multi/zdt1/qhsri-generator"),
         patches={"_tuning.EXPLORATORY_BETA": _tuning.BETA},
     ),
+    "no-noisy-beta": Variant(
+        "a noisy front explored as a quiet one",
+        ("pairs/noisy-p1", "pairs/noisy-p2"),
+        patches={"_tuning.QUIET_NOISE": math.inf},
+        seeds=10,
+    ),
     "no-shortfall": Variant(
         "one run for each further design, whatever its EI",
         ("pairs/noisy-p1", "pairs/noisy-p2", _NOISY[0]),

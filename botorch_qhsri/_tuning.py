@@ -72,7 +72,7 @@ ALIGNMENTS = 2  # of its axes with its model's gradients: a lengthscale can then
 # Replicates
 COSTLY_DESIGNS = 3000  # where the exact GP ends: towards it, new designs give way to replicates
 SPREAD_DESIGNS = 128  # beyond the mixture, at first: more would strain the model in ten batches
-SPREAD_EXPLORATORY_ROUNDS = (0, 1, 3, 5)  # with one such round, a wrong noisy front is not left
+NOISY_BETA = 4.0  # in every round for those, on a noisy front: with less, a wrong one is not left
 SPREAD_SHORTFALL = 5.0  # in log EI, about three deviations: a design further behind gets fewer runs
 MIXTURE_RUNS = 32  # that follow the Sharpe weights, for one run of each of those designs
 MIXTURE_RUNS_SEVERAL = 4  # with several objectives: a front lacks designs more than runs

@@ -25,7 +25,7 @@ class DistinctBatch(Batch):
     """Each round adds the assets that hold a weight, then the candidates with the most EI.
 
     Attributes:
-        exploratory: the rounds that take the exploratory beta.
+        beta: that of every round, or None for one exploratory round among the usual ones.
         runs: how many noisy runs of each design later rounds assume, or None for its true outcome.
     """
 
@@ -38,7 +38,7 @@ class DistinctBatch(Batch):
         self._sizes = tuning.ROUNDS_FOR_ONE if incumbent.p == 1 else tuning.ROUNDS_FOR_SEVERAL
         self._conditioning = problem.options.conditioning
         self._latest: Candidates | None = None
-        self.exploratory: tuple[int, ...] = (tuning.EXPLORATORY_ROUND,)
+        self.beta: float | None = None
         self.runs: Tensor | None = None
         pending = problem.observed.pending.X[-tuning.MAX_CONDITIONED :]
         if len(pending) and not problem.replicate:
@@ -82,10 +82,11 @@ class DistinctBatch(Batch):
     def fantasize(self) -> None:
         latest, self._latest = self._latest, None
         if latest and self._conditioning:
-            explores = len(self.portfolios) in self.exploratory
+            explores = len(self.portfolios) == tuning.EXPLORATORY_ROUND
+            beta = self.beta or (tuning.EXPLORATORY_BETA if explores else None)
             runs = None if self.runs is None else self.runs.expand(len(latest))
             self.posterior = self.posterior.condition(latest.X, runs)
-            self.incumbent = self.incumbent.fantasize(latest.mean, explores)
+            self.incumbent = self.incumbent.fantasize(latest.mean, beta)
             if len(self.portfolios) < len(self._sizes):  # a later round will choose among them
                 self.candidates = self.candidates.after(self.posterior)
 

@@ -53,7 +53,8 @@ class ReplicatedBatch(Batch):
         held = (latest.shares > 1e-3).nonzero()[:, 0]
         designs = self.candidates[latest.rows[held]]
         self.posterior = self.posterior.condition(designs.X, runs * latest.shares[held])
-        self.incumbent = self.incumbent.fantasize(designs.mean, explores)
+        beta = tuning.EXPLORATORY_BETA if explores else None
+        self.incumbent = self.incumbent.fantasize(designs.mean, beta)
         self.candidates = self.candidates.after(self.posterior)
 
     def mixture(self) -> Weighted:

@@ -36,8 +36,8 @@ def spread(search: Search, batch: ReplicatedBatch) -> tuple[Weighted, Candidates
     if problem.p == 1:
         counts = problem.observed.evaluated.counts
         distinct.runs = (counts.sum().double() / max(len(counts), 1)).clamp_min(1)
-    if problem.p == 1 or not _is_quiet(search.baseline, problem):
-        distinct.exploratory = tuning.SPREAD_EXPLORATORY_ROUNDS
+    elif not _is_quiet(search.baseline, problem):
+        distinct.beta = tuning.NOISY_BETA
     distinct.posterior, distinct.candidates = batch.start, Candidates.at(found.X, batch.start)
     distinct.add(distinct.candidates[leading])
     run_rounds(search, distinct, len(leading) + count)

@@ -33,7 +33,7 @@ class Incumbent:
         limits: `2 x c` lower and upper limits.
         scale: `p + c` prior deviations.
         warp: that of the objectives. All of the above are warped, but hypervolume is not.
-        explores: whether upper confidence bounds take the exploratory beta.
+        beta: the deviations in an upper confidence bound, or None for the usual number.
     """
 
     front: Tensor
@@ -41,7 +41,7 @@ class Incumbent:
     limits: Tensor
     scale: Tensor
     warp: OutcomeWarp | None = None
-    explores: bool = False
+    beta: float | None = None
 
     @classmethod
     def from_means(
@@ -82,16 +82,16 @@ class Incumbent:
             return replace(self, front=points.amax(0, keepdim=True) if beats.any() else points[:0])
         return replace(self, front=points[beats & non_dominated(points)])
 
-    def fantasize(self, mean: Tensor, explores: bool = False) -> "Incumbent":
+    def fantasize(self, mean: Tensor, beta: float | None = None) -> "Incumbent":
         """The incumbent for the rest of a batch that holds designs with the outcomes `mean`.
 
         With one objective it stays: a predicted optimum is no reason to stop looking near it.
         """
-        return replace(self if self.p == 1 else self.reached(mean), explores=explores)
+        return replace(self if self.p == 1 else self.reached(mean), beta=beta)
 
     def ucb(self, mean: Tensor, variance: Tensor) -> Tensor:
         """Upper confidence bounds (`n x p`) on the objectives."""
-        beta = tuning.EXPLORATORY_BETA if self.explores else tuning.BETA
+        beta = tuning.BETA if self.beta is None else self.beta
         return mean[:, : self.p].add(variance[:, : self.p].sqrt(), alpha=beta)
 
     def corners(self, points: Tensor) -> Tensor:
