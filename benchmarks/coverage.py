@@ -15,7 +15,7 @@ from botorch.test_functions.base import BaseTestProblem
 from benchmarks.noise_tables import COVERAGE, make_tables
 from benchmarks.problems import Task
 from benchmarks.problems.synthetic import NoisyBranin
-from benchmarks.results import environment, write
+from benchmarks.results import write_record
 from botorch_qhsri import Optimizer
 
 LEVELS = (0.5, 0.9, 0.99)
@@ -62,7 +62,7 @@ def main(argv: list[str] | None = None) -> None:
         name: [campaign(Task(make(), noisy=True), seed) for seed in seeds]
         for name, make in PROBLEMS.items()
     }
-    write(args.out / COVERAGE, {"levels": LEVELS, "runs": runs, "environment": environment("cpu")})
+    write_record(args.out / COVERAGE, {"levels": LEVELS, "runs": runs})
     print(make_tables(args.out)["noise-coverage"])
 
 

@@ -87,7 +87,7 @@ MIXTURE_FOR_SEVERAL = ((25, True), (25, False), (100, True), (100, False))
 # The best designs
 # Of the Student t for their errors. A GP takes its kernel for certain, and is most often wrong at
 # an optimum: its normal 90% intervals held the truth there in 69% of campaigns.
-ERROR_DOF = 3
+ERROR_DOF = 2
 
 # The initial design
 DESIGNS_PER_VARIABLE = 5  # the paper's
