@@ -5,7 +5,7 @@ from torch import Tensor
 
 from botorch_qhsri._core.apportionment import Apportionment
 from botorch_qhsri._problem.problem import Problem
-from botorch_qhsri._space.rows import first_copies
+from botorch_qhsri._space.rows import rows_once_appended
 from botorch_qhsri._steps.weights import Weighted
 
 
@@ -34,9 +34,7 @@ class Allocation:
         return held
 
     def enqueue(self, X: Tensor) -> None:
-        first = first_copies(torch.cat([self.X, X]), self._problem.space.tolerance)[len(self.X) :]
-        is_new = first >= len(self.X)
-        rows = torch.where(is_new, len(self.X) + is_new.cumsum(0) - 1, first)
+        rows, is_new = rows_once_appended(self.X, X, self._problem.space.tolerance)
         room = self._room_of(X) if self._problem.replicate else torch.ones_like(rows)
         self.X = torch.cat([self.X, X[is_new]])
         self._queue, self._room = torch.cat([self._queue, rows]), torch.cat([self._room, room])

@@ -17,7 +17,7 @@ from botorch_qhsri._batch.replicated import ReplicatedBatch
 from botorch_qhsri._core.sums import sum_by
 from botorch_qhsri._posterior.candidates import Candidates
 from botorch_qhsri._problem.problem import Problem
-from botorch_qhsri._space.rows import first_copies
+from botorch_qhsri._space.rows import rows_once_appended
 from botorch_qhsri._steps.search import Search
 from botorch_qhsri._steps.weights import Weighted
 
@@ -48,10 +48,10 @@ def spread(search: Search, batch: ReplicatedBatch) -> tuple[Weighted, Candidates
     designs = Candidates.at(X, problem.posterior)
     log_ei = search.incumbent.log_ei(designs)
     shortfall = search.incumbent.log_ei(found[leading]).max().maximum(log_ei.max()) - log_ei
-    further = first_copies(torch.cat([found.X, X]), problem.space.tolerance)[len(found) :]
+    further, is_new = rows_once_appended(found.X, X, problem.space.tolerance)
     rows, slot = torch.cat([mixture.rows, further]).unique(return_inverse=True)
     runs = sum_by(slot, torch.cat([runs, _runs(shortfall)]), len(rows))
-    found = found + designs
+    found = found + designs[is_new]
     mixture = replace(mixture, rows=rows, shares=runs / runs.sum())
     return merge_near_copies(mixture, found, problem), found
 

@@ -59,6 +59,13 @@ def is_fresh(X: Tensor, known: Tensor, tolerance: Tensor) -> Tensor:
     return first == torch.arange(len(known), len(known) + len(X), device=X.device)
 
 
+def rows_once_appended(known: Tensor, X: Tensor, tolerance: Tensor) -> tuple[Tensor, Tensor]:
+    """For distinct rows `X`: the row of each once the new ones follow `known`, and which are."""
+    first = first_copies(torch.cat([known, X]), tolerance)[len(known) :]
+    is_new = first >= len(known)
+    return torch.where(is_new, len(known) + is_new.cumsum(0) - 1, first), is_new
+
+
 def total_by_design(X: Tensor, rows: Tensor, values: Tensor, tolerance: Tensor) -> Tensor:
     """For each row of `X`, the sum of `values` over its copies in `rows`."""
     first = first_copies(torch.cat([X, rows]), tolerance)

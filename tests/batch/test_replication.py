@@ -12,6 +12,7 @@ from torch.quasirandom import SobolEngine
 
 from benchmarks.metrics import hypervolume
 from botorch_qhsri import Optimizer, QHSRIOptions, _tuning, build_portfolio
+from botorch_qhsri._batch import spreading
 from botorch_qhsri._batch.merging import _gaps
 from botorch_qhsri._loop import planner
 from botorch_qhsri._posterior.candidates import Candidates
@@ -60,6 +61,15 @@ def test_the_noisiest_end_of_a_front_does_not_take_up_the_batch():
     variance = torch.where(X[:, :1] > 0.75, 25.0, 0.01).expand_as(Y).to(Y)
     portfolio = build_portfolio(SingleTaskGP(X, Y, variance), unit_box(2), replicate=True, seed=0)
     assert (portfolio.batch(100)[:, 0] > 0.75).double().mean() < 0.5
+
+
+def test_a_design_is_one_candidate_so_that_its_cap_holds(monkeypatch):
+    seen, merge = [], spreading.merge_near_copies
+    monkeypatch.setattr(spreading, "merge_near_copies", lambda *a: seen.append(a[1].X) or merge(*a))
+    model = known_noise(12, 0.01)
+    portfolio = build_portfolio(model, unit_box(2), replicate=True, max_replicates=2, seed=0)
+    assert len(seen[-1].unique(dim=0)) == len(seen[-1])
+    assert portfolio.batch(200).unique(dim=0, return_counts=True)[1].max() == 2
 
 
 def test_the_papers_rule_neither_spreads_nor_merges(monkeypatch):
