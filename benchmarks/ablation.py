@@ -81,7 +81,7 @@ VARIANTS = {
     ),
     "no-shortfall": Variant(
         "one run for each further design, whatever its EI",
-        ("pairs/noisy-p1", "pairs/noisy-p2", _NOISY[0]),
+        (_NOISY[0], "pairs/noisy-p1", "pairs/noisy-p2"),
         patches={"_tuning.SPREAD_SHORTFALL": math.inf},
     ),
     "no-spreading": Variant("no spreading", _NOISY, patches={"_tuning.SPREAD_DESIGNS": 0}),

@@ -9,8 +9,9 @@ from benchmarks.loop import Case
 from benchmarks.problems import Task
 
 SMALL = {
-    "multi": Case("branincurrin", "qhsri", 20, 1),
-    "replication": Case("noisy-branin", "qhsri", 40, 1),
+    "multi": Case("dtlz2", "qhsri", 20, 1),
+    "pairs": Case("noisy-p2", "qhsri", 40, 1),
+    "replication": Case("noisy-branin", "qhsri", 60, 3),
 }
 
 
