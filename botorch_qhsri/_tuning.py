@@ -72,7 +72,7 @@ ALIGNMENTS = 2  # of its axes with its model's gradients: a lengthscale can then
 # Replicates
 COSTLY_DESIGNS = 3000  # where the exact GP ends: towards it, new designs give way to replicates
 SPREAD_DESIGNS = 128  # beyond the mixture, at first: more would strain the model in ten batches
-NOISY_BETA = 4.0  # in every round for those, on a noisy front: with less, a wrong one is not left
+NOISY_BETA = 4.0  # in each of their rounds, on a noisy front: one such round keeps a wrong one
 SPREAD_SHORTFALL = 5.0  # in log EI, about three deviations: a design further behind gets fewer runs
 MIXTURE_RUNS = 32  # that follow the Sharpe weights, for one run of each of those designs
 MIXTURE_RUNS_SEVERAL = 4  # with several objectives: a front lacks designs more than runs
@@ -86,7 +86,7 @@ MIXTURE_FOR_SEVERAL = ((25, True), (25, False), (100, True), (100, False))
 
 # The best designs
 # Of the Student t for their errors. A GP takes its kernel for certain, and is most often wrong at
-# an optimum: its normal 90% intervals held the truth there in 69% of campaigns.
+# an optimum: its normal intervals are too narrow there.
 ERROR_DOF = 2
 
 # The initial design

@@ -116,7 +116,7 @@ class DistinctBatch(Batch):
         rows, threshold = self._shortlist(support[: 2 * size], 2 * size + 32)
         listed = self.candidates[rows]
         points = incumbent.ucb(listed.mean, listed.variance)
-        corners, stretch = incumbent.corners(points), incumbent.log_stretch(listed.mean)
+        corners = incumbent.corners(points)
         if incumbent.p > 1:
             attained = incumbent.attained(listed.mean)
 
@@ -126,7 +126,7 @@ class DistinctBatch(Batch):
                 earlier = corners_among(points, attained, incumbent.ref, place[:, None] > place)
                 best_f = best_f.maximum(earlier)
             added = incumbent.log_ei_over(listed.mean, variance.minimum(listed.variance), best_f)
-            added = added if incumbent.warp is None else added + stretch
+            added = incumbent.stretched(added, listed.mean)
             return added.masked_fill((added >= threshold) | (place == 0), math.inf)
 
         return rows[greedy_order(self.posterior.covariance(listed.X), priority)[:size]]

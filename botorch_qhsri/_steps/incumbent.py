@@ -112,12 +112,11 @@ class Incumbent:
         """Objectives (`... x p`) in the units in which hypervolume counts."""
         return points if self.warp is None else self.warp.unwarp(points)
 
-    def log_stretch(self, mean: Tensor) -> Tensor | float:
-        """The log factor (`n`) from a warped volume that `mean` (`n x k`) adds to a real one."""
+    def stretched(self, log_volume: Tensor, mean: Tensor) -> Tensor:
+        """The real `log_volume` (`n`), from the warped one that `mean` (`n x k`) adds."""
         if self.warp is None:
-            return 0.0
-        points = mean[:, : self.p].maximum(self.ref)
-        return self.warp.log_slope(points).sum(-1)
+            return log_volume
+        return log_volume + self.warp.log_slope(mean[:, : self.p].maximum(self.ref)).sum(-1)
 
     def log_feasibility(self, mean: Tensor, variance: Tensor, bound: bool = False) -> Tensor:
         """Log probability (`...`) that every constraint holds, or with `bound` a bound on it."""
@@ -154,9 +153,8 @@ class Incumbent:
         With `bound`, an upper bound on it that holds for any smaller variance.
         """
         if len(candidates) > _ROWS:
-            parts = (candidates[at : at + _ROWS] for at in range(0, len(candidates), _ROWS))
-            return torch.cat([self.log_ei(part, bound) for part in parts])
+            rows = torch.arange(len(candidates), device=candidates.X.device)
+            return in_chunks(lambda part: (self.log_ei(candidates[part], bound),), rows, _ROWS)[0]
         mean, variance = candidates.mean, candidates.variance
         best_f = self.corners(mean[:, :1] if self.p == 1 else self.ucb(mean, variance))
-        log_ei = self.log_ei_over(mean, variance, best_f, bound)
-        return log_ei if self.warp is None else log_ei + self.log_stretch(mean)
+        return self.stretched(self.log_ei_over(mean, variance, best_f, bound), mean)
