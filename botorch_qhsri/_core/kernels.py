@@ -36,21 +36,27 @@ def correlation(kernel: str, argument: Tensor) -> Tensor:
     """The kernel at a variance of 1. It overwrites `argument`."""
     if kernel == "rbf":
         return argument.clamp_(-_HALVINGS[argument.dtype], 0).exp2_()
-    distance, exponential = _matern_terms(argument)
-    return torch.addcmul(
-        exponential, exponential, distance.add_(argument, alpha=_LN2 / 3), value=_LN2
-    )
+    falling = _minus_distance(argument)
+    terms = torch.add(falling, argument, alpha=-_LN2 / 3, out=_spare(argument))
+    exponential = falling.exp2_()
+    return torch.addcmul(exponential, exponential, terms, value=-_LN2, out=_spare(terms))
 
 
 def correlation_and_decay(kernel: str, argument: Tensor) -> tuple[Tensor, Tensor]:
     """`correlation`, and how fast it falls; see `DECAY_SCALE`. They may be one tensor."""
     if kernel == "rbf":
         return (value := correlation(kernel, argument)), value
-    distance, exponential = _matern_terms(argument)
-    decay = torch.addcmul(exponential, exponential, distance, value=_LN2, out=distance)
+    falling = _minus_distance(argument)
+    exponential = falling.exp2()
+    decay = torch.addcmul(exponential, exponential, falling, value=-_LN2, out=falling)
     return torch.addcmul(decay, exponential, argument, value=_LN2**2 / 3, out=argument), decay
 
 
-def _matern_terms(argument: Tensor) -> tuple[Tensor, Tensor]:
-    distance = argument.clamp_(1e-20, _HALVINGS[argument.dtype] ** 2).rsqrt() * argument
-    return distance, distance.neg().exp2_()
+def _minus_distance(argument: Tensor) -> Tensor:
+    inverse = argument.clamp_(1e-20, _HALVINGS[argument.dtype] ** 2).rsqrt()
+    return torch.addcmul(constant(0, argument), inverse, argument, value=-1, out=_spare(inverse))
+
+
+def _spare(tensor: Tensor) -> Tensor | None:
+    """`tensor` as a place for a result, unless autograd needs it: new memory is slow to touch."""
+    return None if tensor.requires_grad else tensor

@@ -1,5 +1,6 @@
 """The weights of an exact GP's mean, roughly, by preconditioned conjugate gradients."""
 
+from collections.abc import Callable, Iterator
 from itertools import pairwise
 
 import torch
@@ -21,11 +22,7 @@ def rough_weights(
 
     It holds half of K in float32, 2 n² bytes. The caller corrects what is left, in float64.
     """
-    single, height = U.float(), rows_per_chunk(U, len(U) // 4, 32)
-    strips = [
-        correlation(prior.kernel, prior.argument(single[start:stop], single[:stop]))
-        for start, stop in pairwise([*range(0, len(U), height), len(U)])
-    ]
+    strips = list(_lower_strips(prior, U.float(), rows_per_chunk(U, len(U) // 2, 16)))
     noise = noise + _RIDGE * prior.variance
     diagonal = noise + (prior.variance - basis.square().sum(-1)).clamp_min(0).mean()
     weighted = basis / diagonal[:, None]
@@ -37,9 +34,7 @@ def rough_weights(
         single = vector.float()
         product = torch.zeros_like(single)
         for strip in strips:
-            start, stop = strip.shape[1] - len(strip), strip.shape[1]
-            product[start:stop].addmv_(strip, single[:stop])
-            product[:start].addmv_(strip[:, :start].T, single[start:stop])
+            _add_product(product, strip, single)
         return torch.addcmul(prior.variance * product.double(), noise, vector)
 
     def precondition(vector: Tensor) -> Tensor:
@@ -60,14 +55,40 @@ def rough_weights(
     return weights
 
 
+def own_kernel_sums(prior: Hyperparameters, centres: Tensor, weights: Tensor) -> Tensor:
+    """`kernel_sums` at the centres themselves, from half of the symmetric matrix."""
+    sums = torch.zeros_like(weights)
+    for strip in _lower_strips(prior, centres, rows_per_chunk(centres, len(centres), 16)):
+        _add_product(sums, strip, weights)
+    return prior.variance * sums
+
+
 def kernel_sums(prior: Hyperparameters, U: Tensor, centres: Tensor, weights: Tensor) -> Tensor:
     """`prior.covariance(U, centres) @ weights`, in chunks."""
-    parts = U.split(rows_per_chunk(U, len(centres), 16))
+    rows, between = rows_per_chunk(U, len(centres), 16), _correlations(prior, U, centres)
+    parts = (slice(start, start + rows) for start in range(0, max(len(U), 1), rows))
+    return prior.variance * torch.cat([between(part, slice(None)) @ weights for part in parts])
+
+
+def _correlations(prior: Hyperparameters, A: Tensor, B: Tensor) -> Callable[[slice, slice], Tensor]:
+    """A function for any block of the correlations between `A` and `B`, which it scales once."""
     if prior.cat_dims:
-        return torch.cat([prior.covariance(part, centres) @ weights for part in parts])
-    lengthscale, origin = prior.lengthscale_like(U), centres[:1].sum(0)
-    right = right_factor(prior.kernel, scale_ordered(centres - origin, lengthscale, ()))
-    lefts = left_factor(scale_ordered(U - origin, lengthscale, ())).split(len(parts[0]) or 1)
-    return prior.variance * torch.cat(
-        [correlation(prior.kernel, A @ right) @ weights for A in lefts]
-    )
+        return lambda a, b: correlation(prior.kernel, prior.argument(A[a], B[b]))
+    lengthscale, origin = prior.lengthscale_like(A), B[:1].sum(0)
+    left = left_factor(scale_ordered(A - origin, lengthscale, ()))
+    right = right_factor(prior.kernel, scale_ordered(B - origin, lengthscale, ()))
+    return lambda a, b: correlation(prior.kernel, left[a] @ right[:, b])
+
+
+def _lower_strips(prior: Hyperparameters, U: Tensor, height: int) -> Iterator[Tensor]:
+    """The correlations among `U`, `height` rows at a time, up to their block on the diagonal."""
+    between = _correlations(prior, U, U)
+    for start, stop in pairwise([*range(0, len(U), height), len(U)]):
+        yield between(slice(start, stop), slice(stop))
+
+
+def _add_product(total: Tensor, strip: Tensor, vector: Tensor) -> None:
+    """Add what one of `_lower_strips`, and its mirror image, give of the matrix times `vector`."""
+    start, stop = strip.shape[1] - len(strip), strip.shape[1]
+    total[start:stop].addmv_(strip, vector[:stop])
+    total[:start].addmv_(strip[:, :start].T, vector[start:stop])

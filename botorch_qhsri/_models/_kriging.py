@@ -20,7 +20,7 @@ from botorch_qhsri._core.chunks import rows_per_chunk
 from botorch_qhsri._models._blocks import partition, shuffled
 from botorch_qhsri._models._data import Runs, to_unit_cube
 from botorch_qhsri._models._estimate import Estimate
-from botorch_qhsri._models._iterative import kernel_sums, rough_weights
+from botorch_qhsri._models._iterative import kernel_sums, own_kernel_sums, rough_weights
 from botorch_qhsri._models._kernel import DoubleModule, inverse_root
 from botorch_qhsri._models._neighbors import NeighborIndex
 
@@ -74,13 +74,16 @@ class LocalKriging(DoubleModule):
             basis.copy_(self._basis_at(rows))
 
         y, size = estimate.y - prior.mean, min(_MAX_CENTRES, _MAX_PAIRS // len(U))
-        rows = shuffled(len(U), 0, U.device)[: size if len(inducing) else 0]
+        order = shuffled(len(U), 0, U.device)
+        rows, others = order.tensor_split([size if len(inducing) else 0])
         weights = y[rows]
         if len(rows):
             weights = rough_weights(prior, U[rows], y[rows], self.variance[rows], self.basis[rows])
         self.register_buffer("centres", U[rows])
         self.register_buffer("weights", weights)
-        rough = kernel_sums(prior, U, self.centres, weights)
+        rough = torch.empty_like(y)
+        rough[rows] = own_kernel_sums(prior, self.centres, weights)
+        rough[others] = kernel_sums(prior, U[others], self.centres, weights)
         residual = y - rough
         residual[rows] -= self.variance[rows] * weights
         self._learn_trend(residual)

@@ -6,9 +6,11 @@ import torch
 from torch import Tensor
 
 from botorch_qhsri._core.chunks import rows_per_chunk
+from botorch_qhsri._core.scan import scan, scan_layout
 
 _CHUNK = 2**22  # entries handled at once
 _FEW = 2**15
+_MOST_UNTILED = 2048  # rows: up to here, the scan's further operations cost more than they save
 _SAME_DESIGN = 1e-9  # of each column's range
 
 
@@ -25,7 +27,7 @@ def first_copies(X: Tensor, tolerance: Tensor) -> Tensor:
     n, d = X.shape
     if n < 2:
         return torch.arange(n, device=X.device)
-    direction = _slant(d, X.device) / tolerance
+    direction = slant(d, X.device) / tolerance
     if X.numel() <= _FEW:  # comparing all neighbours then costs less than a host sync
         order = ((X - X[0]).double() @ direction).argsort()
         differs = (X[order].diff(dim=0).abs() > tolerance).any(-1)
@@ -43,7 +45,8 @@ def first_copies(X: Tensor, tolerance: Tensor) -> Tensor:
 
 
 @cache
-def _slant(d: int, device: torch.device) -> Tensor:
+def slant(d: int, device: torch.device) -> Tensor:
+    """A direction (`d`) in general position."""
     with torch.inference_mode(False):
         return 1 + (977 * torch.arange(1, d + 1, dtype=torch.float64, device=device).sin()) % 1
 
@@ -79,8 +82,24 @@ def distances(A: Tensor, B: Tensor) -> Tensor:
 
 def nearest(A: Tensor, B: Tensor) -> tuple[Tensor, Tensor]:
     """Distance to, and index of, the row of `B` nearest to each row of `A`."""
-    lengths, parts = (B * B).sum(-1), A.split(rows_per_chunk(A, len(B), 16))
-    columns = B.T.contiguous()
-    found = [torch.addmm(lengths, part, columns, alpha=-2).min(-1)[1] for part in parts]
-    index = found[0] if len(found) == 1 else torch.cat(found)
-    return (A - B[index]).norm(dim=-1), index
+    distance, index = nearest_few(A, B, 1)
+    return distance[:, 0], index[:, 0]
+
+
+def nearest_few(A: Tensor, B: Tensor, k: int) -> tuple[Tensor, Tensor]:
+    """`nearest` for the `k` nearest rows, in order: each result is `a x k`.
+
+    If `B` has fewer rows, one of them is repeated.
+    """
+    if len(B) > _MOST_UNTILED:
+        index = scan(A.detach().double(), *scan_layout(B.detach().double()), k)
+    else:
+        lengths, columns, parts = (B * B).sum(-1), B.T.contiguous(), []
+        for part in A.split(rows_per_chunk(A, len(B), 16)):
+            squared = torch.addmm(lengths, part, columns, alpha=-2).detach()
+            found = [squared.min(-1, keepdim=True)[1]]
+            while len(found) < k:  # several times faster than `topk`
+                found.append(squared.scatter_(1, found[-1], torch.inf).min(-1, keepdim=True)[1])
+            parts.append(found[0] if k == 1 else torch.cat(found, 1))
+        index = parts[0] if len(parts) == 1 else torch.cat(parts)
+    return torch.linalg.vector_norm(A[:, None] - B[index], dim=-1), index
