@@ -40,12 +40,15 @@ class Candidates:
         return Candidates(self.X, self.mean, variance.maximum(1e-9 * self.variance))
 
     def __len__(self) -> int:
-        return len(self.X)
+        return self.X.shape[0]
 
     def __getitem__(self, rows: Tensor | slice) -> "Candidates":
-        if isinstance(rows, Tensor) and rows.dtype == torch.bool:
+        parts = self.X, self.mean, self.variance
+        if isinstance(rows, slice):
+            return Candidates(*(part[rows] for part in parts))
+        if rows.dtype == torch.bool:
             rows = rows.nonzero()[:, 0]  # one host sync in place of three
-        return Candidates(self.X[rows], self.mean[rows], self.variance[rows])
+        return Candidates(*(part.index_select(0, rows) for part in parts))
 
     def __add__(self, other: "Candidates") -> "Candidates":
         return Candidates(

@@ -7,12 +7,15 @@ dense inverse, and conditioning on more designs only appends a panel.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from itertools import pairwise
 
 import torch
 from torch import Tensor
 
-_SAFETY = 20.0  # times the typical rounding error; the largest seen on real runs was 16 times
+from botorch_qhsri._posterior.priors import Prior
+
+ONE_PANEL = 320  # up to this many designs, one product with a dense inverse beats several
+_CPU_PANEL, _GPU_PANEL = 192, 1024  # narrow panels waste less work, wide ones fewer operations
 
 
 @dataclass(frozen=True)
@@ -26,26 +29,40 @@ class Factor:
     panels: tuple[Tensor, ...] = ()
 
     @classmethod
-    def of(cls, L: Tensor, width: int) -> "Factor":
-        """From lower Cholesky factors (`m x size x size`), in panels of `width` designs."""
-        factor = cls()
-        for start in range(0, L.shape[-1], width):
-            block = slice(start, start + width)
-            factor = factor.extended(L[:, block, :start], L[:, block, block])
-        return factor
+    def of(cls, prior: Prior, Z: Tensor, keys: Tensor, noise: Tensor) -> tuple["Factor", Tensor]:
+        """The factor of the designs' kernel plus `noise` (`m x size x 1`), and a flag of failure.
+
+        It conditions on one block after another, so no whole matrix is ever held. The first block
+        is narrow on every device, as `MixedFactor` keeps it in float64.
+        """
+        size, width = Z.shape[1], _CPU_PANEL if Z.is_cpu else _GPU_PANEL
+        edges = range(_CPU_PANEL, size, width) if size > ONE_PANEL else ()
+        factor, failures = cls(), []
+        for start, stop in pairwise([0, *edges, size]):
+            K = factor.finish(prior.kernel(Z[:, start:stop], keys[:, :stop]), 0)
+            V, corner = K[..., :start], K[..., start:]
+            corner.diagonal(dim1=-2, dim2=-1).add_(noise[:, start:stop, 0])
+            if start:
+                corner = corner.baddbmm(V, V.mT, alpha=-1)
+            corner, failed = torch.linalg.cholesky_ex(corner)
+            factor = factor.extended(V, corner)
+            failures.append(failed)
+        return factor, torch.cat(failures).any()
 
     @property
     def size(self) -> int:
         return self.panels[-1].shape[-2] if self.panels else 0
 
     def whiten(self, K: Tensor) -> Tensor:
-        """V from covariances `K` (`m x a x size`), in the factor's dtype."""
-        if len(self.panels) == 1:
-            return K.to(self.panels[0].dtype) @ self.panels[0]
-        V = K.to(self.panels[0].dtype, copy=True) if self.panels else K
+        """V from covariances `K` (`m x a x size`)."""
+        return K @ self.panels[0] if len(self.panels) == 1 else self.finish(K.clone(), 0)
+
+    def finish(self, V: Tensor, done: int) -> Tensor:
+        """`whiten` in place, if the first `done` columns, which end a panel, are whitened."""
         for panel in self.panels:
             stop, width = panel.shape[-2:]
-            V[..., stop - width : stop] = V[..., :stop] @ panel
+            if stop > done:
+                V[..., stop - width : stop] = V[..., :stop] @ panel
         return V
 
     def weights(self, V: Tensor) -> Tensor:
@@ -65,8 +82,8 @@ class Factor:
         The new panel joins the last one if they are at most `merge_up_to` wide together.
         """
         identity = torch.eye(corner.shape[-1], dtype=V.dtype, device=V.device)
-        panel = torch.cat([-V, identity.expand_as(corner)], -1)
-        panel = torch.linalg.solve_triangular(corner, panel, upper=False).mT.contiguous()
+        inverse = torch.linalg.solve_triangular(corner, identity, upper=False).mT
+        panel = torch.cat([V.mT @ -inverse, inverse], -2) if self.panels else inverse.contiguous()
         if not self.panels or self.panels[-1].shape[-1] + len(identity) > merge_up_to:
             return Factor((*self.panels, panel))
         last = self.panels[-1]
@@ -85,28 +102,3 @@ class Factor:
         unit = last.new_zeros(len(last), count, self.size)
         unit[..., -count:].diagonal(dim1=-2, dim2=-1).fill_(1)
         return self.weights(unit).mT
-
-    @cached_property
-    def single(self) -> "Factor":
-        """The same in float32, less the entries whose products would be subnormal."""
-        return Factor(tuple(torch.nn.functional.hardshrink(p.float(), 1e-15) for p in self.panels))
-
-    def explained_with_error(self, V: Tensor) -> tuple[Tensor, Tensor]:
-        """The squared norms (`m x a x 1`) of `whiten`'s result, and a bound on their rounding.
-
-        Correlations are at most 1, so an entry of V errs by about epsilon times the norm of its
-        panel's column. The errors are taken as independent, with a margin.
-        """
-        sums = (V * V) @ self._column_weights
-        unit = _SAFETY * torch.finfo(V.dtype).eps
-        error = 2 * unit * sums[..., 1:].sqrt() + unit**2 * self._column_total + unit
-        return sums[..., :1], error
-
-    @cached_property
-    def _column_weights(self) -> Tensor:
-        squares = torch.cat([(panel * panel).sum(-2) for panel in self.panels], -1)
-        return torch.stack([torch.ones_like(squares), squares], -1)
-
-    @cached_property
-    def _column_total(self) -> Tensor:
-        return self._column_weights[..., 1:].sum(-2, keepdim=True)

@@ -8,9 +8,11 @@ from torch import Tensor
 from botorch_qhsri._models import LocalGP
 from botorch_qhsri._models._data import group_rows, to_unit_cube
 from botorch_qhsri._models._kriging import Solution
+from botorch_qhsri._posterior.cache import RowCache
 from botorch_qhsri._posterior.correlated import CorrelatedOutputs
 from botorch_qhsri._posterior.predictor import in_chunks
 
+_MOST_CACHED = 16_384  # predictions, of 400 bytes each
 _SHARED = 512  # designs in a shared neighbourhood; a candidate then costs about as much again
 
 
@@ -21,12 +23,12 @@ class LocalOutput(CorrelatedOutputs):
     """
 
     num_outputs = 1
-    _solution: Solution | None = None  # at the seen designs
 
     def __init__(self, model: LocalGP, output: int) -> None:
         super().__init__(model.bounds.double()[:0])
         self._model, self._output, self._unit = model, output, model._scales[output]
         self._kriging: Any = model._latent[output]
+        self._cache = RowCache(_MOST_CACHED)
         self.prior_variance = self._seen.new_full(
             (1,), model._fitted_priors[output].variance * self._unit**2
         )
@@ -45,20 +47,19 @@ class LocalOutput(CorrelatedOutputs):
         return self._model.noise_variance(X)[:, self._output, None]
 
     def _plain_moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        return self._in_units(self._kriging.predict(self._to_unit(X)))
+        return self._in_units(self._predict(self._to_unit(X)))
 
     def _joint(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        U, known = self._to_unit(X), self._solution
-        # `X` starts with the designs seen so far, which need not be predicted again.
-        solution = self._kriging.predict(U[0 if known is None else len(known.mean) :])
-        if known is not None:
-            solution = Solution(*map(torch.cat, zip(known, solution, strict=True)))
+        solution = self._predict(U := self._to_unit(X))
         shared = _Shared(self._kriging, U, solution.neighbours)
         if X is self._seen:
-            self._shared, self._solution = shared, solution
+            self._shared = shared
         R = shared.correlation()
         R.diagonal().fill_(1)
         return *self._in_units(solution), R[None]
+
+    def _predict(self, U: Tensor) -> Solution:
+        return Solution(*self._cache.get(U, self._kriging.predict))
 
     def _in_units(self, solution: Solution) -> tuple[Tensor, Tensor]:
         mean, variance = solution.mean[:, None], solution.variance[:, None]

@@ -68,6 +68,9 @@ class MarginalPosterior:
     def near(self, X: Tensor, designs: int) -> "MarginalPosterior":
         return replace(self, parts=tuple(part.near(X, designs) for part in self.parts))
 
+    def mean(self, X: Tensor) -> Tensor:
+        return self._mean([part.mean(X) for part in self.parts])
+
     def screening_mean(self, X: Tensor) -> Tensor:
         return self._mean([part.screening_mean(X) for part in self.parts])
 

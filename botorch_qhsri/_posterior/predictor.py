@@ -62,9 +62,13 @@ class Predictor(ABC):
         """
         return self
 
+    def mean(self, X: Tensor) -> Tensor:
+        """The mean alone, which may be cheaper than `moments`."""
+        return self.moments(X)[0]
+
     def screening_mean(self, X: Tensor) -> Tensor:
         """The mean, or at training designs a cheap estimate of it, to pick the best of many by."""
-        return self.moments(X)[0]
+        return self.mean(X)
 
     def mean_and_bound(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """The mean, and an upper bound on the variance that may be cheaper than the variance."""
@@ -109,13 +113,20 @@ def in_chunks(
 
 def stable_cholesky(covariance: Tensor, floor: Tensor | float = 0.0) -> Tensor:
     """Factor of posterior covariances (`... x n x n`), which rounding may have left indefinite."""
+    return made_definite(covariance, floor)[1]
+
+
+def made_definite(covariance: Tensor, floor: Tensor | float = 0.0) -> tuple[Tensor, Tensor]:
+    """`covariance` with a ridge that makes it positive definite, and its Cholesky factor."""
     diagonal = covariance.diagonal(dim1=-2, dim2=-1).abs()
     largest = diagonal.amax(-1, keepdim=True)
     least = constant(floor + 1e-300, largest) if isinstance(floor, float) else floor + 1e-300
     ridge = least.add(largest, alpha=1e-12).add(diagonal, alpha=RESIDUAL)
     for _ in range(12):
-        factor, failed = torch.linalg.cholesky_ex(covariance + torch.diag_embed(ridge))
+        definite = covariance.clone()
+        definite.diagonal(dim1=-2, dim2=-1).add_(ridge)
+        factor, failed = torch.linalg.cholesky_ex(definite.mT)  # by columns, as LAPACK takes it
         if not failed.any():
-            return factor
+            return definite, factor
         ridge = 10 * ridge + 1e-8 * largest
     raise ValueError("model gives a posterior covariance that is not positive semi-definite.")

@@ -1,7 +1,7 @@
 """Float64 snapshots of the prior means and kernels of `m` outputs, input transform included."""
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -62,6 +62,10 @@ class ModulePrior:
         K = self._kernel(A, B).to_dense()
         return (K if self._count == 1 else K[self._output]) / self.amplitude
 
+    def kernel_blocks(self, Z: Tensor, keys: Tensor, rows: int) -> Iterator[Tensor]:
+        """`kernel`, so many `rows` at a time."""
+        return (self.kernel(part, keys) for part in Z.split(rows, 1))
+
 
 @dataclass(frozen=True)
 class StationaryPrior:
@@ -102,6 +106,10 @@ class StationaryPrior:
 
     def kernel(self, Z: Tensor, keys: Tensor) -> Tensor:
         return correlation(self.name, left_factor(Z) @ keys.mT)
+
+    def kernel_blocks(self, Z: Tensor, keys: Tensor, rows: int) -> Iterator[Tensor]:
+        right = keys.mT
+        return (correlation(self.name, left @ right) for left in left_factor(Z).split(rows, 1))
 
     def kernel_and_vjp(self, Z: Tensor, keys: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
         """`kernel`, and its vector-Jacobian product (`m x n x d`), which overwrites the vector."""

@@ -3,13 +3,15 @@
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from botorch.acquisition.objective import ScalarizedPosteriorTransform
+from scipy.linalg import block_diag
 from torch import Tensor
 
 from botorch_qhsri._checks import as_finite, show
 from botorch_qhsri._models import LocalGP, ReplicatedGP
-from botorch_qhsri._posterior.exact import ExactOutputs, Training, is_plain
+from botorch_qhsri._posterior.exact import ExactOutputs
 from botorch_qhsri._posterior.general import GeneralOutputs
 from botorch_qhsri._posterior.local import LocalOutput
 from botorch_qhsri._posterior.marginal import MarginalPosterior
@@ -23,6 +25,7 @@ from botorch_qhsri._posterior.models import (
     unwrap,
 )
 from botorch_qhsri._posterior.predictor import Predictor
+from botorch_qhsri._posterior.training import Training, is_plain
 from botorch_qhsri._problem.outcomes import OutcomeConstraints, read_limits, stack_limits
 
 _MAX_LANDMARKS = 4096
@@ -43,9 +46,9 @@ def read_posterior(
     """
     reader = _Reader(unwrap(model), example, designs, scale)
     # The weights stay on the host until they are final.
-    outputs = torch.eye(reader.count, dtype=torch.float64, device="cpu")
+    outputs = np.eye(reader.count)
     if isinstance(model, LinearOutputs):
-        outputs = model.weights.detach().to(outputs)
+        outputs = model.weights.detach().double().numpy(force=True)
     limits = read_limits(outcome_constraints, len(outputs))
     constrained = list(limits)
     rows = outputs[[i for i in range(len(outputs)) if i not in constrained]]
@@ -57,7 +60,7 @@ def read_posterior(
                 f"posterior_transform has the weights {show(weights)}, but the model has "
                 f"{len(outputs)} outputs."
             )
-        rows, offset = weights.to(outputs)[None] @ outputs, float(posterior_transform.offset)
+        rows, offset = np.array([weights.tolist()]) @ outputs, float(posterior_transform.offset)
     elif posterior_transform is not None:
         if not callable(posterior_transform) or isinstance(model, LinearOutputs):
             raise TypeError(
@@ -70,17 +73,15 @@ def read_posterior(
             f"outcome_constraints={show(outcome_constraints)} constrains every output, which "
             "leaves no objective. Name one with posterior_transform."
         )
-    parts, weights = reader.combine(torch.cat([rows, outputs[constrained]]))
+    parts, matrix = reader.combine(np.concatenate([rows, outputs[constrained]]))
     for part in transformed:
-        identity = torch.eye(part.num_outputs, dtype=weights.dtype, device=weights.device)
-        parts, weights = [part, *parts], torch.block_diag(identity, weights)
-    offsets = weights.new_zeros(weights.shape[1])
-    offsets[0] = offset
+        parts, matrix = [part, *parts], block_diag(np.eye(part.num_outputs), matrix)
     is_identity = len(parts) == 1 and parts[0].is_exact and not offset
-    is_identity = is_identity and torch.equal(
-        weights, torch.eye(len(weights), device="cpu").double()
+    is_identity = is_identity and np.array_equal(matrix, np.eye(len(matrix)))
+    weights, offsets = (
+        example.new_tensor(values, dtype=torch.float64)
+        for values in (matrix, offset * np.eye(matrix.shape[1])[0])
     )
-    weights, offsets = weights.to(example.device), offsets.to(example.device)
     posterior = MarginalPosterior(tuple(parts), weights, offsets, is_identity)
     return posterior, stack_limits(limits, weights)
 
@@ -111,7 +112,7 @@ class _Reader:
     def general(self, model: Any, transform: Any = None) -> GeneralOutputs:
         return GeneralOutputs(model, transform, self._example, self._landmarks, self._scale)
 
-    def combine(self, rows: Tensor) -> tuple[list[Predictor], Tensor]:
+    def combine(self, rows: np.ndarray) -> tuple[list[Predictor], np.ndarray]:
         """Independent predictors, and the weights (`m x k`) that give `rows` (`k x count`)."""
         parts: list[Predictor] = []
         blocks = [rows.T[:0]]
@@ -120,7 +121,7 @@ class _Reader:
         for member, count in self._members:
             start, stop = stop, stop + count
             block = rows.T[start:stop]
-            used = block.any(-1).nonzero()[:, 0].tolist()
+            used = np.flatnonzero(block.any(-1)).tolist()
             if isinstance(member, ReplicatedGP):
                 for group in _alike({i: Training.of(member.latent_models[i], 0) for i in used}):
                     noise = partial(_noise_of, member, self._example.dtype, list(group))
@@ -134,10 +135,10 @@ class _Reader:
             elif used:
                 # A sum of outputs that may be correlated is left to the model's joint posterior.
                 summed = (block != 0).sum(0) > 1
-                for column in summed.nonzero()[:, 0].tolist():
-                    weights = block[:, column].to(self._example)
+                for column in np.flatnonzero(summed):
+                    weights = self._example.new_tensor(block[:, column])
                     parts.append(self.general(member, ScalarizedPosteriorTransform(weights)))
-                    blocks.append(torch.eye(len(rows), device=rows.device).to(rows)[column, None])
+                    blocks.append(np.eye(len(rows))[column, None])
                 if (block * ~summed).any():
                     parts.append(self.general(member))
                     blocks.append(block * ~summed)
@@ -151,7 +152,7 @@ class _Reader:
             blocks.append(rows.T[list(group)])
         if len(rows) and not parts:
             raise ValueError("posterior_transform has no weight other than 0.")
-        return parts, torch.cat(blocks)
+        return parts, np.concatenate(blocks)
 
     def _count(self, member: Any) -> int:
         if task_column(member) is not None:

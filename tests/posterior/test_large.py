@@ -12,7 +12,10 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from botorch_qhsri import LocalGP, build_portfolio, fit_gp
 from botorch_qhsri import _tuning as tuning
 from botorch_qhsri._posterior import marginal_moments, read_posterior
+from botorch_qhsri._posterior.cache import RowCache
 from botorch_qhsri._posterior.factor import Factor
+from botorch_qhsri._posterior.predictor import RESIDUAL
+from botorch_qhsri._posterior.training import Training
 from tests.support import F64, QUICK, bowls, shared_rows, unit_box
 
 
@@ -20,17 +23,39 @@ def read(model, X):
     return read_posterior(model.eval(), X[[0, 0]], X, X.new_ones(X.shape[1]))[0]
 
 
-@given(st.integers(2, 30), st.integers(1, 12), st.integers(0, 40), st.data())
-def test_a_factor_solves_as_a_triangular_matrix_does(n, width, merge_up_to, data):
-    torch.manual_seed(n)
-    A, K = torch.randn(2, n, n + 3, dtype=F64), torch.randn(2, 4, n, dtype=F64)
-    L, old = torch.linalg.cholesky(A @ A.mT), data.draw(st.integers(1, n - 1))
-    factor = Factor.of(L[:, :old, :old], width)
+@pytest.mark.parametrize("merge_up_to", [0, 1000])
+@pytest.mark.parametrize(("old", "n"), [(1, 2), (30, 41), (321, 330), (385, 600)])
+def test_a_factor_solves_as_a_triangular_matrix_does(old, n, merge_up_to):
+    X, K = torch.rand(n, 4, dtype=F64), torch.randn(1, 4, n, dtype=F64)
+    model = SingleTaskGP(X, bowls(X), torch.rand(n, 1, dtype=F64) + 0.01).eval()
+    data = Training.of(model, 0)
+    covariance = (model.covar_module(X).to_dense() + model.likelihood.noise.diag()).detach()[None]
+    L, Z = torch.linalg.cholesky(covariance), data.Z[:, :old]
+    factor, failed = Factor.of(data.prior, Z, data.prior.keys(Z), data.noise[:, :old])
     factor = factor.extended(L[:, old:, :old], L[:, old:, old:], merge_up_to)
     V = K @ L.inverse().mT
     assert_close(factor.whiten(K), V)
-    assert_close(factor.weights(V.clone()), K @ (A @ A.mT).inverse())
+    assert_close(factor.weights(V.clone()), K @ covariance.inverse())
     assert_close(K @ factor.last_columns(n - old), V[..., old:])
+    assert not failed and Factor.of(data.prior, Z, data.prior.keys(Z), -2 - data.noise[:, :old])[1]
+
+
+@given(st.integers(1, 12), st.lists(st.lists(st.integers(0, 15), max_size=20), max_size=8))
+def test_a_cache_gives_the_functions_own_results(capacity, requests):
+    table, cache = torch.rand(16, 3, dtype=F64), RowCache(capacity)
+    table[1] = table[0].nextafter(table[0] + 1)  # as good as the same, and yet another design
+    for rows in requests:
+        X = table[rows]
+        copies, tripled = cache.get(X, lambda X: (X.clone(), 3 * X[:, 0]))
+        assert torch.equal(copies, X) and torch.equal(tripled, 3 * X[:, 0])
+        copies.zero_()
+
+
+def test_a_cache_computes_only_what_it_lacks(device):
+    X, cache, sizes = torch.rand(12, 3, dtype=F64).to(device), RowCache(8), []
+    for rows in (X[:5], X[2:7], X[:7].flip(0), X[7:], X[:6]):
+        cache.get(rows, lambda X: sizes.append(len(X)) or (X,))
+    assert sizes == [5, 2, 5, 4]
 
 
 @pytest.mark.parametrize("noise", [1e-2, 1e-6])
@@ -62,6 +87,38 @@ def test_float32_serves_where_it_is_accurate():
     model.covar_module.lengthscale = 0.4
     precise, quick = (read(model, X).with_tolerance(t).moments(points)[1] for t in (0, 0.01))
     assert 1e-10 < (quick / precise - 1).abs().max() < 1e-4
+
+
+@torch.no_grad()
+def test_float32_serves_a_smooth_function_whose_variances_it_could_not_resolve():
+    X, points = torch.rand(650, 12, dtype=F64), torch.rand(40, 12, dtype=F64)
+    model = SingleTaskGP(X, bowls(X), torch.full((650, 1), 1e-8).double(), outcome_transform=None)
+    model.covar_module.lengthscale = 8.0
+    precise, quick = (read(model, X).with_tolerance(t).moments(points)[1] for t in (0, 0.002))
+    assert precise.median() < 1e-6
+    assert 1e-7 < (quick / precise - 1).abs().median() < (quick / precise - 1).abs().max() < 0.002
+
+
+@pytest.mark.parametrize("lengthscale", [0.3, 2.0])
+@torch.no_grad()
+def test_cached_candidates_are_conditioned_as_the_textbook_has_it(lengthscale, device):
+    X, points = (torch.rand(n, 6, dtype=F64).to(device) for n in (650, 300))
+    points[1:60:2] = points[:60:2] + 0.01
+    model = SingleTaskGP(X, bowls(X, 2))
+    model.covar_module.lengthscale = X.new_full((2, 1, 6), lengthscale)
+    posterior, seen = read(model, X).with_tolerance(tuning.VARIANCE_TOLERANCE), 0
+    C = model.posterior(points).distribution.covariance_matrix[:300, :300]
+    variance = posterior.moments(points[:200])[1][100:, 0]  # the others are not cached
+    for size in (3, 17, 40):
+        posterior = posterior.condition(points[seen : (seen := seen + size)])
+        block = C[seen - size : seen]
+        corner = block[:, seen - size : seen]
+        C = C - block.T @ torch.linalg.solve(corner + RESIDUAL * corner.diag().diag(), block)
+        variance = variance - posterior.variance_drop(points[100:200])[:, 0]
+        assert_close(variance, C.diagonal()[100:200], atol=0, rtol=0.01)
+        assert_close(posterior.moments(points[100:])[1][:, 0], C.diag()[100:], atol=0, rtol=0.01)
+    error = posterior.covariance(points[100:])[0] - C[100:, 100:]
+    assert error.abs().max() < 0.01 * C.diagonal()[100:].median()
 
 
 @torch.no_grad()
