@@ -45,8 +45,8 @@ def _options(**given: object) -> dict:
 
 _complementary = DistinctBatch._complementary
 _FIRST_ASSET_ONLY = {
-    "_batch.distinct.DistinctBatch._complementary": lambda batch, support, size: _complementary(
-        batch, support[:1], size
+    "_batch.distinct.DistinctBatch._complementary": lambda batch, support, *rest: _complementary(
+        batch, support[:1], *rest
     )
 }
 

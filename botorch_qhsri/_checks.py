@@ -54,19 +54,7 @@ def as_finite(name: str, value: Any, like: Tensor | None = None) -> Tensor:
     A floating tensor keeps its dtype and must be on `like`'s device. Anything else takes
     `like`'s dtype and device, or float64 on the CPU.
     """
-    dtype = torch.float64 if like is None else like.dtype
-    device = torch.device("cpu") if like is None else like.device
-    if isinstance(value, Tensor):
-        if like is not None and value.device != device:
-            raise ValueError(
-                f"{name} is on device {value.device}, but the other inputs are on {device}."
-            )
-        tensor = value.detach() if value.is_floating_point() else value.to(dtype)
-    else:
-        try:
-            tensor = torch.tensor(np.array(value, dtype=np.float64), dtype=dtype, device=device)
-        except (TypeError, ValueError) as error:
-            raise TypeError(f"{name} must be an array of numbers, got {show(value)}.") from error
+    tensor = _as_floating(name, value, like)
     if tensor.numel() and not tensor.isfinite().all():
         where = (~tensor.isfinite()).nonzero()[0].tolist()
         raise ValueError(
@@ -75,23 +63,37 @@ def as_finite(name: str, value: Any, like: Tensor | None = None) -> Tensor:
     return tensor
 
 
+def _as_floating(name: str, value: Any, like: Tensor | None) -> Tensor:
+    dtype = torch.float64 if like is None else like.dtype
+    device = torch.device("cpu") if like is None else like.device
+    if isinstance(value, Tensor):
+        if like is not None and value.device != device:
+            raise ValueError(
+                f"{name} is on device {value.device}, but the other inputs are on {device}."
+            )
+        return value.detach() if value.is_floating_point() else value.to(dtype)
+    try:
+        return torch.tensor(np.array(value, dtype=np.float64), dtype=dtype, device=device)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be an array of numbers, got {show(value)}.") from error
+
+
 def as_bounds(bounds: Any, like: Tensor | None = None) -> Tensor:
     """`bounds` as a `2 x d` tensor of lower and upper bounds."""
-    tensor = as_finite("bounds", bounds, like)
+    tensor = _as_floating("bounds", bounds, like)
     if tensor.ndim != 2 or len(tensor) != 2 or tensor.shape[1] == 0:
         hint = " Transpose it." if tensor.ndim == 2 and tensor.shape[1] == 2 else ""
         raise ValueError(
             "bounds must have shape 2 x d (a row of lower and a row of upper bounds), "
             f"got shape {tuple(tensor.shape)}.{hint}"
         )
-    crossed = (tensor[0] > tensor[1]).nonzero()
-    if len(crossed):
-        column = int(crossed[0])
-        lower, upper = tensor[:, column].tolist()
-        raise ValueError(
-            f"bounds has lower {lower:g} > upper {upper:g} in column {column}. "
-            "The shape is 2 x d: a row of lower bounds, then a row of upper bounds."
-        )
+    for column, (lower, upper) in enumerate(tensor.T.tolist()):
+        if not -math.inf < lower <= upper < math.inf:
+            as_finite("bounds", tensor)
+            raise ValueError(
+                f"bounds has lower {lower:g} > upper {upper:g} in column {column}. "
+                "The shape is 2 x d: a row of lower bounds, then a row of upper bounds."
+            )
     return tensor
 
 

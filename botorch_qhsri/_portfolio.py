@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from botorch_qhsri._algorithm import run_rounds
-from botorch_qhsri._batch.allocation import Allocation
+from botorch_qhsri._batch.allocation import Allocation, Ranking
 from botorch_qhsri._batch.distinct import DistinctBatch
 from botorch_qhsri._batch.replicated import ReplicatedBatch
 from botorch_qhsri._batch.spreading import spread
@@ -55,7 +55,8 @@ class Portfolio:
         repeats = problem.replicate and problem.options.conditioning
         self._search = start_search(problem.without_pending() if repeats else problem)
         self._distinct = DistinctBatch(problem, self._search)
-        self._first, self._allocation = (self._replicated if problem.replicate else self._ranked)()
+        self._allocation: Allocation | Ranking
+        self._first, self._allocation = self._replicated() if problem.replicate else self._ranked()
         self.sharpe_ratio = self._first.sharpe_ratio.to(self._dtype)
         self.asset_names = coordinate_names(self._search.incumbent, problem.replicate)
 
@@ -112,19 +113,17 @@ class Portfolio:
             >>> build_portfolio(SingleTaskGP(X, (6 * X).sin()), [[0], [1]]).batch(9).shape
             torch.Size([9, 1])
         """
-        rows = self._allocation.order(self._require(as_batch_size(q)))
-        return self._allocation.X[rows].to(self._dtype)
+        return self._allocation.batch(self._require(as_batch_size(q))).to(self._dtype)
 
     def _whole_batch(self, q: int) -> Tensor:
         """`batch(q)`, but no design is cut off below `min_replicates` if that can be helped."""
-        rows = self._allocation.without_short_end(self._allocation.order(self._require(q)))
-        return self._allocation.X[rows].to(self._dtype)
+        return self._allocation.whole_batch(self._require(q)).to(self._dtype)
 
-    def _ranked(self) -> tuple[Weighted, Allocation]:
+    def _ranked(self) -> tuple[Weighted, Ranking]:
         batch = self._distinct
         run_rounds(self._search, batch, 1)
         first = batch.portfolios[-1]
-        allocation = Allocation(self._problem, batch.candidates.X[first.rows])
+        allocation = Ranking(self._problem, batch.candidates.X[first.rows])
         allocation.enqueue(batch.X)
         return first, allocation
 

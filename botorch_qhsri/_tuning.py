@@ -14,7 +14,9 @@ FIRST_MOVE, LONGEST_MOVE = 0.03, 0.3  # of an ascent: well within, and about, a 
 # Designs behind the variances of an ascent, and of what follows the rounds, in a much larger model.
 NEAR_AN_ASCENT, NEAR_A_BATCH = 512, 1280
 MOST_LEADING = 384  # evaluated designs that get a variance: the others are never started from
-VARIANCE_TOLERANCE = 0.05  # of a variance, for the bound on float32's error: most errors are 0.1%
+VARIANCE_TOLERANCE = (
+    2e-3  # of a variance, for the bound on float32's error; conditioning magnifies it
+)
 
 # The portfolio
 MIN_PROBABILITY = 1 / 3  # of improving, for an asset: the method's authors use this
@@ -34,6 +36,7 @@ SHORTLIST_REACH = 600  # candidates that a round picks from: those with less EI 
 LEAST_KEPT = 0.3  # of its EI, for an asset to keep its place: with less it repeats an earlier one
 MAX_CONDITIONED = 1024  # pending designs that lower the variance: the cost is cubic in them
 SPACING = 0.3  # of its distance to the evaluated designs, between a new design and the others
+SPACING_FLOOR = 0.1  # of the distance to the second nearest: less leaves near-copies of the nearest
 
 # Outcome warps
 WARP_DESIGNS = 128  # on which the warps compete: each needs a fit
@@ -45,7 +48,7 @@ PENALTY_BEYOND_LOSSES = 1e6  # ranges away, a noisy run is a crash code even if 
 
 # Basins
 BASINS = 3  # runners-up that are worked on at once
-BASIN_STEPS = 4  # of the ascents in them, which start within a lengthscale of their peaks
+BASIN_CANDIDATES = 128  # in each round, around the peaks that its ascents find in them
 BASIN_SPACING = 0.2  # of a basin's radius, between its designs in one round
 VALLEY = 0.02  # prior deviations by which the mean must dip between two basins
 BASIN_DECADES = 3  # a basin's claim ends when its EI is a thousandth of its gap to the incumbent

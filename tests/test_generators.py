@@ -1,6 +1,7 @@
 import gc
 import subprocess
 import sys
+from functools import partial
 
 import numpy as np
 import pytest
@@ -199,10 +200,10 @@ def test_pending_designs_push_the_batch_away():
     assert torch.cdist(aware, first).min() > 10 * torch.cdist(blind, first).min()
 
 
-@pytest.mark.parametrize("m", [1, 2])
-def test_a_confident_model_does_not_fill_the_batch_with_its_optimum(m):
+@pytest.mark.parametrize(("m", "seed"), [(2, 0), *((1, seed) for seed in range(12))])
+def test_a_confident_model_does_not_fill_the_batch_with_its_optimum(m, seed):
     model = bowl_model(n=150, m=m)
-    X, _ = optimize_qhsri(model, BOX, 200, seed=0)
+    X, _ = optimize_qhsri(model, BOX, 200, seed=seed)
     assert torch.pdist(X).min() >= 1e-3
 
 
@@ -210,7 +211,8 @@ def test_a_confident_model_does_not_fill_the_batch_with_its_optimum(m):
 def test_outcome_constraints_steer_the_batch(m):
     X, Y = bowl_data(n=40, m=m)
     model = SingleTaskGP(X, torch.cat([X[:, :1], Y], -1))
-    batch, _ = optimize_qhsri(model, BOX, 10, outcome_constraints={0: (0.85, None)})
+    choose = partial(optimize_qhsri, model, BOX, 10, outcome_constraints={0: (0.85, None)})
+    batch = torch.cat([choose(seed=seed)[0] for seed in range(5)])
     assert batch[:, 0].min() > 0.75
     assert batch[:, 0].median() < 0.95
     batch, _ = optimize_qhsri(model, BOX, 10, outcome_constraints={0: (0.05, 0.15)}, replicate=True)

@@ -12,8 +12,6 @@ from botorch_qhsri._steps.weights import Weighted
 class Allocation:
     """Runs go by the weights as far as the caps allow, then to a queue of designs, each in turn.
 
-    A distinct batch has the queue alone.
-
     Attributes:
         X: `l x d` distinct designs.
     """
@@ -35,7 +33,7 @@ class Allocation:
 
     def enqueue(self, X: Tensor) -> None:
         rows, is_new = rows_once_appended(self.X, X, self._problem.space.tolerance)
-        room = self._room_of(X) if self._problem.replicate else torch.ones_like(rows)
+        room = self._room_of(X)
         self.X = torch.cat([self.X, X[is_new]])
         self._queue, self._room = torch.cat([self._queue, rows]), torch.cat([self._room, room])
 
@@ -50,14 +48,20 @@ class Allocation:
             counts[self._held] = self._shares.counts(weighted)
         return counts.index_add_(0, self._queue, self._queued(q - weighted))
 
-    def order(self, q: int) -> Tensor:
-        """The row of `X` (`q`) of each of the first `q` runs, which must be available."""
+    def batch(self, q: int) -> Tensor:
+        """The first `q` runs (`q x d`), which must be available."""
+        return self.X[self._order(q)]
+
+    def whole_batch(self, q: int) -> Tensor:
+        """`batch`, but no design is cut off below `min_replicates` if that can be helped."""
+        return self.X[self._without_short_end(self._order(q))]
+
+    def _order(self, q: int) -> Tensor:
         weighted = min(q, self._weighted_room)
         rows = self._queue.repeat_interleave(self._queued(q - weighted), output_size=q - weighted)
         return torch.cat([self._held[self._shares.order(weighted)], rows]) if weighted else rows
 
-    def without_short_end(self, rows: Tensor) -> Tensor:
-        """`rows`, but no design is cut off below `min_replicates` if that can be helped."""
+    def _without_short_end(self, rows: Tensor) -> Tensor:
         least = self._problem.domain.replication.least
         if least == 1 or len(rows) == 0:
             return rows
@@ -79,3 +83,33 @@ class Allocation:
     def _queued(self, n: int) -> Tensor:
         room = self._room.clamp_max(n)
         return (n - (room.cumsum(0) - room)).clamp_min(0).minimum(room)
+
+
+class Ranking:
+    """`Allocation` for a distinct batch: a queue of designs with one run each.
+
+    Their rows in `X`, which starts with the `assets`, are worked out only if they are asked for.
+    """
+
+    def __init__(self, problem: Problem, assets: Tensor) -> None:
+        self._assets, self._queue, self._tolerance = assets, assets[:0], problem.space.tolerance
+
+    @property
+    def X(self) -> Tensor:
+        _, is_new = rows_once_appended(self._assets, self._queue, self._tolerance)
+        return torch.cat([self._assets, self._queue[is_new]])
+
+    def enqueue(self, X: Tensor) -> None:
+        self._queue = torch.cat([self._queue, X])
+
+    def available(self, q: int) -> int:
+        return min(q, len(self._queue))
+
+    def counts(self, q: int) -> Tensor:
+        rows, _ = rows_once_appended(self._assets, self._queue[:q], self._tolerance)
+        return rows.bincount(minlength=len(self.X))
+
+    def batch(self, q: int) -> Tensor:
+        return self._queue[:q].clone()
+
+    whole_batch = batch

@@ -1,11 +1,28 @@
 """What Algorithm 2 carries from round to round."""
 
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+
+from torch import Tensor
 
 from botorch_qhsri._posterior.candidates import Candidates
 from botorch_qhsri._problem.problem import Problem
 from botorch_qhsri._steps.incumbent import Incumbent
 from botorch_qhsri._steps.weights import Weighted
+
+
+@dataclass(frozen=True)
+class Basins:
+    """The best designs `X` (`b x d`) of `b` basins, with their means `best_f` (`b x 1`).
+
+    Attributes:
+        radius: `b`; in the unit cube, half the distance to the nearest better design.
+    """
+
+    X: Tensor
+    best_f: Tensor
+    radius: Tensor
 
 
 class Batch(ABC):
@@ -26,6 +43,11 @@ class Batch(ABC):
         self.candidates: Candidates | None = None
         self.X = problem.example[:0]
         self.portfolios: list[Weighted] = []
+
+    @cached_property
+    def basins(self) -> Basins | None:
+        """The runner-up basins that get a share of each round after the first, if any do."""
+        return None
 
     def admit(self, found: Candidates) -> Candidates:
         """Those of the search's candidates that may join the batch."""

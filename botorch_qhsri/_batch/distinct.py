@@ -7,14 +7,13 @@ import torch
 from torch import Tensor
 
 from botorch_qhsri import _tuning as tuning
-from botorch_qhsri._batch.base import Batch
-from botorch_qhsri._batch.basins import Basins, choose_in_basins, find_basins
+from botorch_qhsri._batch.base import Basins, Batch
+from botorch_qhsri._batch.basins import choose_in_basins, find_basins
 from botorch_qhsri._batch.ordering import greedy_order
-from botorch_qhsri._batch.spacing import apart, has_room, keep_min_distance
+from botorch_qhsri._batch.spacing import apart, has_room, keep_min_distance, room_of
 from botorch_qhsri._core.improvement import corners_among
 from botorch_qhsri._posterior.candidates import Candidates
 from botorch_qhsri._problem.problem import Problem
-from botorch_qhsri._space.rows import is_fresh
 from botorch_qhsri._steps.search import Search
 from botorch_qhsri._steps.weights import Weighted
 
@@ -38,6 +37,7 @@ class DistinctBatch(Batch):
         self._sizes = tuning.ROUNDS_FOR_ONE if incumbent.p == 1 else tuning.ROUNDS_FOR_SEVERAL
         self._conditioning = problem.options.conditioning
         self._latest: Candidates | None = None
+        self._room: Tensor | None = None  # of the candidates, once `admit` needs it
         self.beta: float | None = None
         self.runs: Tensor | None = None
         pending = problem.observed.pending.X[-tuning.MAX_CONDITIONED :]
@@ -60,22 +60,27 @@ class DistinctBatch(Batch):
         return len(self.X) < q and len(self.portfolios) < rounds and has_candidates
 
     def admit(self, found: Candidates) -> Candidates:
-        keep = self.problem.observed.is_open(found.X, self.X) if len(self.X) else None
-        if self._conditioning and len(self.X) + len(self.problem.observed.pending.X):
-            clear = has_room(found.X, self.X, self.problem)
+        problem = self.problem
+        keep = problem.observed.is_open(found.X, self.X) if len(self.X) else None
+        if self._conditioning and len(self.X) + len(problem.observed.pending.X):
+            self._room = room_of(found.X, problem)
+            clear = has_room(found.X, self._room, self.X, problem)
             keep = clear | ~clear.any() if keep is None else keep & clear
-        return super().admit(found if keep is None else found[keep])
+        if keep is not None:
+            found = found[rows := keep.nonzero()[:, 0]]
+            self._room = None if self._room is None else self._room[rows]
+        return super().admit(found)
 
     def allocate(self, portfolio: Weighted) -> None:
         rows = portfolio.support(with_lead=len(self.X) == 0)
+        if len(rows) and self._conditioning:
+            rows = self._round(rows, self._sizes[len(self.portfolios)])
+        elif len(rows):  # the largest weights, of which those that are zero tie
+            rest = portfolio.rows[~torch.isin(portfolio.rows, rows)]
+            log_ei = self.incumbent.log_ei(self.candidates[rest])
+            rows = torch.cat([rows, rest[log_ei.argsort(descending=True)]])
         if len(rows):
-            if self._conditioning:
-                rows = self._complementary(rows, self._sizes[len(self.portfolios)])
-            else:  # the largest weights, of which those that are zero tie
-                rest = portfolio.rows[~torch.isin(portfolio.rows, rows)]
-                log_ei = self.incumbent.log_ei(self.candidates[rest])
-                rows = torch.cat([rows, rest[log_ei.argsort(descending=True)]])
-            chosen = self._with_basins(self.candidates[rows])
+            chosen = self.candidates[rows]
             self.add(chosen[keep_min_distance(chosen.X, self.problem)])
         self.portfolios.append(portfolio)
 
@@ -90,30 +95,29 @@ class DistinctBatch(Batch):
             if len(self.portfolios) < len(self._sizes):  # a later round will choose among them
                 self.candidates = self.candidates.after(self.posterior)
 
-    def _with_basins(self, chosen: Candidates) -> Candidates:
-        """`chosen` after the first round, with evenly spaced rows given to runner-up basins."""
-        if len(self.X) == 0 or self._basins is None:
-            return chosen
-        size, found = len(chosen), self._search.around(self._basins, self)
-        extra = choose_in_basins(found, self._basins, self, size)
-        extra = extra[is_fresh(extra.X, chosen.X, self.problem.space.tolerance)]
-        counts = size - len(extra), len(extra)
-        due = torch.cat([(torch.arange(n, device=self.X.device) + 0.5) / max(n, 1) for n in counts])
-        return (chosen[: counts[0]] + extra)[due.argsort(stable=True)]
-
     @cached_property
-    def _basins(self) -> Basins | None:
+    def basins(self) -> Basins | None:
         problem, incumbent = self.problem, self.incumbent
-        suits = incumbent.p == 1 and self._conditioning
-        if not suits or len(problem.observed.baseline) < 2 or len(incumbent.front) == 0:
+        if incumbent.p > 1 or len(problem.observed.baseline) < 2 or len(incumbent.front) == 0:
             return None
         basins = find_basins(self._search.baseline, incumbent, problem)
         return basins if len(basins.X) else None
 
-    def _complementary(self, support: Tensor, size: int) -> Tensor:
+    def _round(self, support: Tensor, size: int) -> Tensor:
+        """Up to `size` rows. After the first round, evenly spaced ones go to runner-up basins."""
+        log_ei = self.incumbent.log_ei(self.candidates)
+        chosen = self._complementary(support, size, log_ei)
+        if len(self.X) == 0 or self.basins is None:
+            return chosen
+        extra = choose_in_basins(self.basins, self, chosen, log_ei.max())
+        counts = len(chosen) - len(extra), len(extra)
+        due = torch.cat([(torch.arange(n, device=self.X.device) + 0.5) / max(n, 1) for n in counts])
+        return torch.cat([chosen[: counts[0]], extra])[due.argsort(stable=True)]
+
+    def _complementary(self, support: Tensor, size: int, log_ei: Tensor) -> Tensor:
         """`size` rows: those of `support` that add to earlier ones, then the best others."""
         incumbent = self.incumbent
-        rows, threshold = self._shortlist(support[: 2 * size], 2 * size + 32)
+        rows, threshold = self._shortlist(support[: 2 * size], 2 * size + 32, log_ei)
         listed = self.candidates[rows]
         points = incumbent.ucb(listed.mean, listed.variance)
         corners = incumbent.corners(points)
@@ -131,9 +135,8 @@ class DistinctBatch(Batch):
 
         return rows[greedy_order(self.posterior.covariance(listed.X), priority)[:size]]
 
-    def _shortlist(self, support: Tensor, length: int) -> tuple[Tensor, Tensor]:
+    def _shortlist(self, support: Tensor, length: int, log_ei: Tensor) -> tuple[Tensor, Tensor]:
         """`support` and `length` other rows, less near-copies; and the log EI each must keep."""
-        log_ei = self.incumbent.log_ei(self.candidates)
         rest = log_ei.index_fill(0, support, -math.inf).argsort(descending=True)
         rest = rest[: len(log_ei) - len(support)]
         # The candidates with the most EI crowd together, so the shortlist thins out down the ranks.
@@ -143,5 +146,7 @@ class DistinctBatch(Batch):
         rows = torch.cat([support, rest[steps + spare * steps**2 // max(length, 1) ** 2]])
         threshold = log_ei[rows] + math.log(tuning.LEAST_KEPT)
         threshold[len(support) :] = math.inf
-        clear = apart(self.candidates.X[rows], self.problem).nonzero()[:, 0]
+        X = self.candidates.X[rows]
+        room = room_of(X, self.problem) if self._room is None else self._room[rows]
+        clear = apart(X, room[:, None], self.problem)
         return rows[clear], threshold[clear]

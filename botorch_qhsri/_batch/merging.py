@@ -23,7 +23,7 @@ def merge_near_copies(portfolio: Weighted, found: Candidates, problem: Problem) 
     gaps = _gaps(found[rows], problem).masked_fill(known[rows, None], torch.inf).fill_diagonal_(0)
     heads = greedy_subset(gaps < 1)
     target = torch.arange(len(found), device=rows.device)
-    target[rows] = rows[gaps.masked_fill(~heads, torch.inf).argmin(-1)]
+    target[rows] = rows[heads[gaps[:, heads].argmin(-1)]]
     held = target[support]
     listed = torch.cat([portfolio.rows, held]).unique()
     shares = sum_by(target[portfolio.rows], portfolio.shares, len(found))

@@ -18,7 +18,7 @@ from botorch_qhsri._campaign.ledger import Design, Ledger
 from botorch_qhsri._campaign.matching import Matcher
 from botorch_qhsri._campaign.results import Results, read_results
 from botorch_qhsri._campaign.runner import Job, Run
-from botorch_qhsri._checks import as_count, as_flag, show
+from botorch_qhsri._checks import as_bounds, as_count, as_flag, show
 from botorch_qhsri._errors import JournalError, TooFewDesignsError
 from botorch_qhsri._loop.planner import Planner
 from botorch_qhsri._loop.settings import read_settings
@@ -127,7 +127,7 @@ class Optimizer(Results):
             cat_dims=cat_dims,
             options=read_options(options),
         )
-        domain = Domain(bounds, choices, request)
+        domain = Domain(as_bounds(bounds), choices, request)
         if domain.bounds.dtype not in (torch.float32, torch.float64):
             raise ValueError(f"bounds must be float32 or float64, got {domain.bounds.dtype}.")
         objectives = Objectives(

@@ -1,12 +1,15 @@
 """Random numbers from a private generator, on that generator's device, in float64."""
 
 import math
+from functools import lru_cache
 
 import torch
 from torch import Generator, Tensor
 from torch.quasirandom import SobolEngine
 
 from botorch_qhsri._checks import as_count
+
+_SOBOL_LEVELS = 2**SobolEngine.MAXBIT
 
 
 def make_generator(seed: int | None, device: torch.device) -> Generator:
@@ -37,7 +40,21 @@ def integers(generator: Generator, high: int, *shape: int) -> Tensor:
 
 def sobol(generator: Generator, n: int, d: int) -> Tensor:
     """`n x d` scrambled Sobol points in the unit cube."""
-    seed = int(integers(generator, 2**31))
+    return _sobol(n, d, int(integers(generator, 2**31)), generator.device)
+
+
+def shifted_sobol(generator: Generator, n: int, d: int) -> Tensor:
+    """`sobol`, but one set of points under a random digital shift, which needs no host sync."""
+    digits = _sobol_digits(n, d, generator.device) ^ integers(generator, _SOBOL_LEVELS, d)
+    return digits.double().div_(_SOBOL_LEVELS)
+
+
+@lru_cache(maxsize=4)
+def _sobol_digits(n: int, d: int, device: torch.device) -> Tensor:
+    return (_sobol(n, d, 0, device) * _SOBOL_LEVELS).long()
+
+
+def _sobol(n: int, d: int, seed: int, device: torch.device) -> Tensor:
     with torch.device("cpu"):  # the engine exists on the CPU only
         points = SobolEngine(d, scramble=True, seed=seed).draw(n, dtype=torch.float64)
-    return points.to(generator.device)
+    return points.to(device)

@@ -25,7 +25,7 @@ class Domain:
         avoid: `a x d` designs never to propose, in float64.
     """
 
-    def __init__(self, bounds: Any, choices: Any, request: Request) -> None:
+    def __init__(self, bounds: Tensor, choices: Any, request: Request) -> None:
         self.space = space = Space(bounds, **request.constraints)
         self.bounds, self.d, self.request = space.bounds, space.d, request
         self.avoid = self.read("X_avoid", request.X_avoid).double()

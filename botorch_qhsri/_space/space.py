@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Generator, Tensor
 
-from botorch_qhsri._checks import as_bounds, as_index, as_number, show
-from botorch_qhsri._core.random import integers, log_uniform, normal, sobol, uniform
+from botorch_qhsri._checks import as_index, as_number, show
+from botorch_qhsri._core.random import integers, log_uniform, normal, shifted_sobol, sobol, uniform
 from botorch_qhsri._space.levels import Levels, LevelsByColumn, read_levels
 from botorch_qhsri._space.linear import Linear, LinearTerms
 from botorch_qhsri._space.nonlinear import Nonlinear, NonlinearTerms
@@ -39,7 +39,8 @@ class Space:
         discrete_dims: LevelsByColumn | None = None,
         cat_dims: LevelsByColumn | None = None,
     ) -> None:
-        self.bounds = bounds = as_bounds(bounds).clone()
+        """`bounds` has passed `as_bounds`."""
+        self.bounds = bounds = bounds.clone()
         self.dtype, self.d = bounds.dtype, bounds.shape[1]
         span = bounds[1].double() - bounds[0].double()
         self.scale = torch.where(span > 0, span, bounds[0].double().abs().clamp_min(1))
@@ -186,6 +187,12 @@ class Space:
         if len(found) == 0:
             raise self.empty_error("No design was found that meets")
         return found[:n]
+
+    def starts(self, n: int, generator: Generator, hints: Tensor) -> Tensor:
+        """`sample` for a search, which does not mind if two designs happen to be one."""
+        if self.is_constrained or self.is_rounded:
+            return self.sample(n, generator, hints)
+        return self.repair(self.from_unit(shifted_sobol(generator, n, self.d)))
 
     def mutate(self, parents: Tensor, n: int, generator: Generator) -> Tensor:
         """Up to `n` feasible offspring of `parents`, at distances on every scale."""

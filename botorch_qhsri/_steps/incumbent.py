@@ -56,12 +56,15 @@ class Incumbent:
         p = mean.shape[1] - limits.shape[1]
         if ref is None and p > 1 and (feasible := is_feasible(mean[:, p:], limits)).any():
             ref = infer_ref_point(mean[:, :p], feasible, 1e-3 * scale[:p])
-        ref = mean[:, :p].amin(0) - 3 * scale[:p] if ref is None else ref
+        elif ref is None:
+            ref = mean[:, :p].amin(0) - 3 * scale[:p]
+            if mean.shape[1] == 1:  # every mean beats it, which saves a host sync
+                return cls(mean.amax(0, keepdim=True), ref, limits, scale)
         return cls(mean[:0, :p], ref, limits, scale, warp if p > 1 else None).reached(mean)
 
     @property
     def p(self) -> int:
-        return len(self.ref)
+        return self.ref.shape[0]
 
     @property
     def is_constrained(self) -> bool:

@@ -1,7 +1,9 @@
 """The weights with the highest Sharpe ratio."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
+import torch
 from torch import Tensor
 
 from botorch_qhsri._core.qp import solve_qp
@@ -51,8 +53,20 @@ class Weighted:
         shares = self.shares
         if with_lead and len(self.lead):
             shares = shares.masked_fill(self.rows == self.lead, 2)
-        shares, order = shares.sort(descending=True, stable=True)
-        return self.rows[order[shares > 1e-9]]
+        _, held, with_its_lead = self._summary
+        order = shares.argsort(descending=True, stable=True)
+        return self.rows[order[: with_its_lead if with_lead else held]]
+
+    @property
+    def is_finite(self) -> bool:
+        return self._summary[0] == len(self.rows)
+
+    @cached_property
+    def _summary(self) -> list[int]:
+        """In one host sync, the rows that are finite, have a share, and have one or lead."""
+        held = self.shares > 1e-9
+        leads = held | (self.rows == self.lead) if len(self.lead) else held
+        return torch.stack([self.shares.isfinite(), held, leads]).sum(-1).tolist()
 
 
 def sharpe_weights(front: Front, returns: Returns, problem: Problem) -> Weighted:
@@ -66,9 +80,10 @@ def sharpe_weights(front: Front, returns: Returns, problem: Problem) -> Weighted
         shares = weights = solve_weights(returns.gains[None], solver)[0]
         if problem.p == 1 and problem.options.conditioning:
             lead = rows[returns.gains[:, 0].argmax()[None]]
-    if not shares.isfinite().all():
+    portfolio = Weighted(rows, shares, P, weights, lead)
+    if not portfolio.is_finite:
         raise ValueError(
             f"The weights of {len(rows)} assets are not finite. The model's means reach "
             f"{float(front.members.mean.abs().max()):g}: rescale its outcomes."
         )
-    return Weighted(rows, shares, P, weights, lead)
+    return portfolio

@@ -5,6 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from botorch_qhsri._batch.ordering import greedy_order
+from botorch_qhsri._batch.spacing import greedy_subset
 from tests.support import F64
 
 
@@ -30,3 +31,12 @@ def test_a_near_copy_goes_last():
     x = torch.tensor([0.0, 0.01, 1.0, 2.0], dtype=F64)
     order = greedy_order((-(x[:, None] - x).square()).exp()[None], lambda v, _: v[:, 0])
     assert order[0] == 0 and order[-1] == 1
+
+
+@given(st.integers(0, 40), st.floats(0, 0.5), st.integers(0, 100))
+def test_a_greedy_subset_is_that_of_a_pass_over_the_rows(n, density, seed):
+    close, kept = torch.rand(n, n, generator=torch.Generator().manual_seed(seed)) < density, []
+    for row in range(n):
+        if not close[row, kept].any():
+            kept.append(row)
+    assert greedy_subset(close).tolist() == kept

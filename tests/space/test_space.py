@@ -206,3 +206,13 @@ def test_a_batch_is_valid_or_the_error_names_the_cause(data, seed):
             kind == "r"
             or torch.isin(X[:, i], witness[i] if kind == "f" else grid[i].double()).all()
         )
+
+
+def test_the_starts_of_a_search_are_stratified_and_follow_the_seed(device):
+    space = Space(unit_box(3, device=device))
+    first, again, other = (
+        space.starts(64, torch.Generator(device).manual_seed(seed), space.lower[None])
+        for seed in (0, 0, 1)
+    )
+    assert (64 * first).long().sort(0).values.T.tolist() == [list(range(64))] * 3
+    assert torch.equal(first, again) and torch.cdist(first, other).min() > 1e-3

@@ -30,7 +30,9 @@ def ascend(
     """
     reach, posterior = space.width * space.ordered, posterior.near(X, tuning.NEAR_AN_ASCENT)
 
-    def evaluate(points: Tensor) -> Tensor:
+    def evaluate(points: Tensor, is_last: bool = False) -> Tensor:
+        if is_last:
+            return incumbent.log_ei_over(*posterior.moments(points), best_f)[:, None]
         mean, variance, vjp = posterior.moments_and_gradient(points)
         value, *gradient = incumbent.log_ei_over_and_gradient(mean, variance, best_f)
         return torch.cat([points, vjp(*gradient).nan_to_num_(0, 0, 0) * reach, value], -1)
@@ -43,7 +45,7 @@ def ascend(
 
 
 def _ascend(
-    state: Tensor, evaluate: Callable[[Tensor], Tensor], reach: Tensor, space: Space, steps: int
+    state: Tensor, evaluate: Callable[..., Tensor], reach: Tensor, space: Space, steps: int
 ) -> Tensor:
     """A row of `state` (`n x (2d + 1)`) is a design, its unit-cube gradient and its value."""
     d = space.d
@@ -53,11 +55,13 @@ def _ascend(
     curvature = curvature / tuning.FIRST_MOVE
     units = torch.stack([space.scale**-2, -space.scale.reciprocal()])
     relaxed, tightened = (constant(factor, state) for factor in _CURVATURE_FACTORS)
-    for _ in range(steps):
+    for step in range(steps):
         move = (gradient / curvature).clamp_(-tuning.LONGEST_MOVE, tuning.LONGEST_MOVE)
         trial = space.project(torch.addcmul(X, move, reach))
         if space.is_constrained:
             trial = torch.where(space.is_near_feasible(trial)[:, None], trial, X)
+        if step == steps - 1:  # no step will need a gradient
+            return torch.where(evaluate(trial, is_last=True) > state[:, -1:], trial, X)
         change = (tried := evaluate(trial)) - state
         both = change[:, :-1].unflatten(1, (2, d)) * units
         squared, bend = (both @ change[:, :d, None]).unbind(1)

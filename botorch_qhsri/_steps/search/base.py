@@ -7,7 +7,6 @@ from torch import Tensor
 
 from botorch_qhsri import _tuning as tuning
 from botorch_qhsri._batch.base import Batch
-from botorch_qhsri._batch.basins import Basins
 from botorch_qhsri._posterior.candidates import Candidates
 from botorch_qhsri._problem.problem import Problem
 from botorch_qhsri._steps.incumbent import Incumbent
@@ -70,11 +69,6 @@ class Search(ABC):
     def refresh(self, left: Candidates, batch: Batch) -> Candidates:
         """Those of a later round, open or not, from what is `left`."""
         return left
-
-    def around(self, basins: Basins, batch: Batch) -> Candidates:
-        """Candidates, open or not, that include some in the `basins`."""
-        assert batch.candidates is not None
-        return batch.candidates
 
     @abstractmethod
     def further(self, n: int, batch: Batch) -> Tensor:

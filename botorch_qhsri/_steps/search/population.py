@@ -10,8 +10,7 @@ import torch
 from torch import Tensor
 
 from botorch_qhsri import _tuning as tuning
-from botorch_qhsri._batch.base import Batch
-from botorch_qhsri._batch.basins import Basins
+from botorch_qhsri._batch.base import Basins, Batch
 from botorch_qhsri._core.random import integers, log_uniform, normal, uniform
 from botorch_qhsri._posterior import MarginalPosterior
 from botorch_qhsri._posterior.candidates import Candidates
@@ -22,59 +21,32 @@ from botorch_qhsri._steps.search.ascent import ascend
 from botorch_qhsri._steps.search.base import Search
 
 _RETRIES = 4
+_IN_BASIN = 4  # ascents
 
 
 class PopulationSearch(Search):
     def __init__(self, problem: Problem) -> None:
         size, told = problem.options.raw_samples, problem.observed.evaluated.X
-        super().__init__(problem, problem.space.sample(size, problem.generator, told))
+        super().__init__(problem, problem.space.starts(size, problem.generator, told))
         self._population = problem.options.population or tuning.POPULATION
         # The posterior after the rounds, and its cheaper stand-in near the batch.
         self._after_rounds: tuple[MarginalPosterior, MarginalPosterior] | None = None
 
     def first(self, batch: Batch) -> Candidates:
         found, steps = self._starts(batch), self.problem.options.generations or tuning.GENERATIONS
-        found = found + self._offspring(found, batch, 2 * tuning.OFFSPRING)
+        plan = [0] * steps
         if batch.posterior.is_differentiable:
-            found = found + self._ascended(found, batch, steps)
             # Gradients cannot choose a category, and rounding undoes part of their work.
-            steps = 4 if self.problem.space.is_rounded else 1
-        for _ in range(steps):
-            found = found + self._offspring(found, batch, tuning.OFFSPRING)
+            plan = [steps, *[0] * 4 * self.problem.space.is_rounded]
+        for ascent in (0, *plan):
+            found = found + self._generation(_ranked(found, batch), batch, tuning.OFFSPRING, ascent)
         return self._opened(found, batch)
 
     def refresh(self, left: Candidates, batch: Batch) -> Candidates:
-        kept = 512 if batch.posterior.is_exact else 384  # then one call of `model.posterior` does
-        found = left[batch.incumbent.log_ei(left).topk(min(kept, len(left))).indices]
-        found = found + self._offspring(found, batch, tuning.OFFSPRING // 2)
-        if batch.posterior.is_exact:
-            found = found + self._ascended(found, batch, tuning.REFRESH_STEPS)
-        return found
-
-    def around(self, basins: Basins, batch: Batch) -> Candidates:
-        """Ascents from each basin's best design, and perturbations on every scale within it."""
-        space, generator, count = self.problem.space, self.problem.generator, len(basins.X)
-        basin = torch.arange(tuning.OFFSPRING, device=basins.X.device) % count
-        reach = basins.radius[basin, None] * space.width * space.ordered
-        steps = normal(generator, len(basin), space.d) * log_uniform(
-            generator, 0.2, 1.5, len(basin), 1
-        )
-        steps, X = steps * reach / math.sqrt(space.d), basins.X[basin]
-        if batch.posterior.is_differentiable:
-            few = slice(4 * count)
-            starts = space.project(X[few] + steps[few] / 2)
-            best_f = basins.best_f[basin[few]]
-            peaks = ascend(
-                starts, best_f, batch.posterior, batch.incumbent, space, tuning.BASIN_STEPS
-            )
-            moved = (peaks - X[few]) / space.scale
-            inside = (0.99 * basins.radius[basin[few]] / moved.norm(dim=-1)).clamp_max(1)
-            X = torch.lerp(X[few], peaks, inside[:, None]).repeat(len(X) // len(peaks) + 1, 1)[
-                : len(X)
-            ]
-            steps[few] = 0
-        X = space.repair(X + steps / 2)
-        return Candidates.at(X, batch.posterior) if len(X) else self.seeds[:0]
+        # On the general path, few enough that one call of `model.posterior` does.
+        kept, steps = (512, tuning.REFRESH_STEPS) if batch.posterior.is_exact else (384, 0)
+        found = _ranked(left, batch, kept)
+        return found + self._generation(found, batch, tuning.OFFSPRING // 2, steps, batch.basins)
 
     def further(self, n: int, batch: Batch) -> Tensor:
         space, generator, log_ei = (
@@ -115,32 +87,62 @@ class PopulationSearch(Search):
             found = Candidates.at(known, batch.posterior) + found
         return found[observed.is_open(found.X)]
 
-    def _offspring(self, found: Candidates, batch: Batch, n: int) -> Candidates:
-        """Perturbations of the best candidates, the very best most often."""
+    def _generation(
+        self, ranked: Candidates, batch: Batch, n: int, steps: int, basins: Basins | None = None
+    ) -> Candidates:
+        """The ends of ascents of `steps`, designs in the `basins`, and `n` perturbations."""
+        X, best_f = self._members(ranked, batch) if steps else (ranked.X[:0], ranked.mean[:0, :1])
+        count = len(X)
+        if basins is not None:
+            X = self._with_basins(X, best_f, basins, batch)
+        elif steps:
+            X = self._ascend(X, best_f, batch, steps)
+        offspring = self._offspring(torch.cat([X[:count], ranked.X[: tuning.OFFSPRING]]), batch, n)
+        X = torch.cat([self.problem.space.repair(X), offspring]) if len(X) else offspring
+        return Candidates.at(X, batch.posterior) if len(X) else ranked[:0]
+
+    def _offspring(self, best: Tensor, batch: Batch, n: int) -> Tensor:
+        """Perturbations of the `best` designs, the first most often."""
         generator, chosen = self.problem.generator, batch.X
-        order = batch.incumbent.log_ei(found).topk(min(len(found), tuning.OFFSPRING)).indices
-        parents = found.X[order[log_uniform(generator, 1, len(order) + 0.99, n // 2).long() - 1]]
+        parents = best[log_uniform(generator, 1, len(best) + 0.99, n // 2).long() - 1]
         # Those may all share one region; the best means add others.
         if len(chosen) == 0:
             merit = batch.incumbent.attained(self.baseline.mean)
             chosen = self.baseline.X[merit.topk(min(len(merit), 8), dim=0).indices.reshape(-1)]
         others = chosen[integers(generator, len(chosen), n // 4)]
-        X = self.problem.space.mutate(torch.cat([parents, others]), n, generator)
-        return Candidates.at(X, batch.posterior) if len(X) else found[:0]
+        return self.problem.space.mutate(torch.cat([parents, others]), n, generator)
 
-    def _ascended(self, found: Candidates, batch: Batch, steps: int) -> Candidates:
-        """Each member starts from the best of a random subset: large for some, tiny for others."""
+    def _ascend(self, X: Tensor, best_f: Tensor, batch: Batch, steps: int) -> Tensor:
+        return ascend(X, best_f, batch.posterior, batch.incumbent, self.problem.space, steps)
+
+    def _with_basins(self, starts: Tensor, best_f: Tensor, basins: Basins, batch: Batch) -> Tensor:
+        """The ascents' ends, then each basin's peaks and their perturbations on every scale."""
+        space, generator, count = self.problem.space, self.problem.generator, len(basins.X)
+        shape = tuning.BASIN_CANDIDATES // (_IN_BASIN * count), _IN_BASIN, count
+        radius = basins.radius[:, None]
+        steps = normal(generator, *shape, space.d) * log_uniform(generator, 0.1, 0.75, *shape, 1)
+        steps *= radius * space.width * space.ordered / math.sqrt(space.d)
+        centres, n = basins.X, len(starts)
+        if batch.posterior.is_differentiable:
+            X = torch.cat([starts, space.project((centres + steps[0]).flatten(0, 1))])
+            best_f = torch.cat([best_f, basins.best_f.repeat(_IN_BASIN, 1)])
+            X = self._ascend(X, best_f, batch, tuning.REFRESH_STEPS)
+            starts, peaks = X[:n], X[n:].unflatten(0, shape[1:])
+            moved = ((peaks - centres) / space.scale).norm(dim=-1, keepdim=True)
+            centres = torch.lerp(centres, peaks, (0.99 * radius / moved).clamp_max(1))
+            steps[0] = 0
+        return torch.cat([starts, (centres + steps).flatten(0, 2)])
+
+    def _members(self, ranked: Candidates, batch: Batch) -> tuple[Tensor, Tensor]:
+        """Starts and their `best_f`. Each is the best of a random subset, large or tiny."""
         generator, size, incumbent = self.problem.generator, self._population, batch.incumbent
-        best_f, space = self._best_f(incumbent), self.problem.space
-        leading = incumbent.log_ei(found).topk(min(len(found), tuning.STARTS)).indices
-        starts = found[torch.cat([leading, integers(generator, len(found), tuning.STARTS)])]
+        best_f = self._best_f(incumbent)
+        starts = ranked[: tuning.STARTS] + ranked[integers(generator, len(ranked), tuning.STARTS)]
         log_ei = incumbent.log_ei_over(starts.mean, starts.variance, best_f[:, None])
         share = log_uniform(generator, 0.005, 2.0, size, 1)
         share[: incumbent.p] = 1
         log_ei = log_ei.masked_fill(uniform(generator, size, len(starts)) > share, -math.inf)
-        X = ascend(starts.X[log_ei.argmax(-1)], best_f, batch.posterior, incumbent, space, steps)
-        X = space.repair(X)
-        return Candidates.at(X, batch.posterior) if len(X) else found[:0]
+        return starts.X[log_ei.argmax(-1)], best_f
 
     def _best_f(self, incumbent: Incumbent) -> Tensor:
         """Corners of the gaps in the front, some lowered to exploit and some raised to explore."""
@@ -157,3 +159,8 @@ class PopulationSearch(Search):
         shift = log_uniform(generator, 1e-3, 1.0, size, 1) * sign
         shift[:p] = -10 if p == 1 else 0
         return torch.addcmul(best_f, shift, incumbent.scale[:p])
+
+
+def _ranked(found: Candidates, batch: Batch, count: int | None = None) -> Candidates:
+    """`found` by falling EI, or the first `count` of them."""
+    return found[batch.incumbent.log_ei(found).argsort(descending=True)[:count]]
