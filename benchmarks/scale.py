@@ -1,7 +1,9 @@
 """Whole steps, fit included, at the sizes that large batches reach. See `benchmarks.speed`."""
 
+import statistics
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import torch
 from botorch.test_functions import DTLZ2
@@ -42,35 +44,41 @@ def _steps(bench: Bench) -> list[dict]:
     rows = [_step(bench, n, objectives) for n, objectives in STEPS]
     for row, (n, objectives) in zip(rows, STEPS, strict=True):  # later, for their own peak memory
         X, Y, bounds, _ = _data(bench, bench.size(n, 30), objectives)
-        optimizer = Optimizer(bounds, objectives, seed=0)
-        optimizer.tell(X, Y)
-        row["optimizer"] = bench.once(lambda o=optimizer: o.ask(bench.size(_Q)))[1]
+        asks = [_ask(bench, X, Y, bounds) for _ in range(bench.turns)]
+        row["optimizer"] = statistics.median(asks)
     return rows
 
 
+def _ask(bench: Bench, X: Tensor, Y: Tensor, bounds: Tensor) -> float:
+    optimizer = Optimizer(bounds, Y.shape[1], seed=0)
+    optimizer.tell(X, Y)
+    return bench.once(lambda: optimizer.ask(bench.size(_Q)))[1]
+
+
 def _step(bench: Bench, n: int, objectives: int) -> dict:
+    """The median turn, in factorisations. These are timed on both sides, as a machine drifts."""
     X, Y, bounds, truth = _data(bench, bench.size(n, 30), objectives)
+    factorise = partial(bench.cholesky_seconds, bench.size(_UNIT_ORDER, 100))
 
-    def run(bench: Bench) -> tuple[object, float, float]:
+    def run() -> dict:
         model, fit = bench.once(lambda: fit_gp(X, Y, bounds))
-        return (
-            model,
-            fit,
-            bench.once(lambda: optimize_qhsri(model, bounds, bench.size(_Q), seed=0))[1],
-        )
+        choose = bench.once(lambda: optimize_qhsri(model, bounds, bench.size(_Q), seed=0))[1]
+        error = _error(model, truth, X)
+        return {"model": type(model).__name__, "fit": fit, "choose": choose, "error": error}
 
-    unit = bench.cholesky_seconds(bench.size(_UNIT_ORDER, 100))
-    model, fit, choose = run(bench)
-    row = {"designs": len(X), "objectives": objectives, "model": type(model).__name__}
-    row |= {"unit": unit, "fit": fit, "choose": choose, "error": _error(model, truth, X)}
-    row["gigabytes"] = peak_gigabytes()
-    del model
-    if bench.clock == "wall":  # CPU time adds up over threads
-        threads = torch.get_num_threads()
-        torch.set_num_threads(2)
-        row["two_threads"] = sum(run(bench)[1:])
-        torch.set_num_threads(threads)
-    return row
+    turns, threads = [], torch.get_num_threads()
+    for _ in range(bench.turns):
+        before, turn = factorise(), run()
+        turn["unit"] = (before + factorise()) / 2
+        if bench.clock == "wall":  # CPU time adds up over threads
+            torch.set_num_threads(2)
+            both = run()
+            turn["two_threads"] = both["fit"] + both["choose"]
+            torch.set_num_threads(threads)
+        turns.append(turn)
+    turns.sort(key=lambda turn: (turn["fit"] + turn["choose"]) / turn["unit"])
+    case = {"designs": len(X), "objectives": objectives, "gigabytes": peak_gigabytes()}
+    return case | turns[len(turns) // 2]
 
 
 def _data(bench: Bench, n: int, objectives: int) -> tuple[Tensor, Tensor, Tensor, Callable]:

@@ -6,6 +6,7 @@ measured again only once the package's commit has changed.
 
 import argparse
 import importlib.util
+import statistics
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -88,9 +89,13 @@ def _pool(bench: Bench) -> dict:
             _ = posterior.mean, posterior.variance
 
     _ = step.model.posterior(choices[:1]).variance  # fills GPyTorch's caches, which is done once
-    (batch, _), ours = bench.once(choose)
+    turns = []
+    for _ in range(bench.turns):
+        (batch, _), ours = bench.once(choose)
+        turns.append((ours, 20 * bench.once(chunked)[1]))
+    ours, theirs = map(statistics.median, zip(*turns, strict=True))
     row = {"rows": len(choices), "observations": len(step.X), "q": step.q, "seconds": ours}
-    row |= {"gigabytes": peak_gigabytes(), "chunked": 20 * bench.once(chunked)[1]}
+    row |= {"gigabytes": peak_gigabytes(), "chunked": theirs}
     unscreened = partial(pool_search.ScreenedPool, screen=False)
     with mock.patch.object(pool_search, "ScreenedPool", unscreened):
         (whole, _), row["unscreened"] = bench.once(choose)

@@ -29,6 +29,11 @@ class Bench:
     small: bool = False
     clock: str = "wall"
 
+    @property
+    def turns(self) -> int:
+        """How often a long job is timed."""
+        return 1 if self.small else 3
+
     def size(self, full: int, least: int = 2) -> int:
         return max(full // 500, least) if self.small else full
 

@@ -1,9 +1,12 @@
 """The speed benchmarks, at their smallest."""
 
+from functools import partial
+
 import pytest
 import torch
 
 from benchmarks import profile_call, results, speed, speed_tables
+from benchmarks.timing import Bench
 from botorch_qhsri import hsri_weights, optimize_qhsri
 from tests.support import bowl_model, unit_box
 
@@ -28,6 +31,19 @@ def test_neither_count_grows_with_q_when_replicating(m):
     few, many = count(100), count(100_000)
     assert 0 < many["syncs"] <= few["syncs"]
     assert many["operations"] <= few["operations"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("problem", "operations", "syncs"), [("hartmann6", 2500, 25), ("dtlz2", 6000, 60)]
+)
+def test_a_batch_of_100_keeps_within_its_operations_and_syncs(problem, operations, syncs):
+    step = Bench(torch.device("cpu")).step(problem, 200, 100)
+    job = partial(optimize_qhsri, step.model, step.bounds, step.q, seed=0)
+    job()  # fills caches
+    counts = profile_call.count(job)
+    assert counts["operations"] <= operations
+    assert counts["syncs"] <= syncs
 
 
 def test_a_batch_of_sharpe_problems_is_solved_as_one():
