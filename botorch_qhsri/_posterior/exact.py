@@ -12,7 +12,7 @@ from torch import Tensor
 from botorch_qhsri._core.chunks import rows_per_chunk
 from botorch_qhsri._posterior.cache import RowCache
 from botorch_qhsri._posterior.factor import ONE_PANEL, Factor
-from botorch_qhsri._posterior.mixed import MixedFactor
+from botorch_qhsri._posterior.mixed import MixedFactor, has_true_float32, kernel_sum_error
 from botorch_qhsri._posterior.predictor import RESIDUAL, Predictor, Vjp, in_chunks, stable_cholesky
 from botorch_qhsri._posterior.priors import StationaryPrior
 from botorch_qhsri._posterior.training import Training
@@ -21,6 +21,7 @@ _CELLS = 64  # of a pool, each with its own neighbourhood: more cost as much as 
 _BOUND_NOISE = 1e-8  # of the prior variance: it only raises a bound, and keeps its factor stable
 _PRECISION = 1e-13  # of the prior variance: smaller variances are rounding errors
 _SOLVED_AT_ONCE = 256  # rows: with fewer, reading the panels costs more than multiplying by them
+_ROUGHEST = 0.02  # prior deviations of error in a rough mean: with more it rules out too little
 _MANY = 600  # designs: with fewer, checking float32 and looking rows up cost what they save
 _MOST_CACHED, _CACHED_ENTRIES = 4096, 2**25  # a search's rows, as far as 270 MB hold them
 _INDEFINITE = "model has a covariance matrix that is not positive definite."
@@ -50,7 +51,8 @@ class ExactOutputs(Predictor):
         """With many designs, candidates are whitened mostly in float32, and once each."""
         result = copy.copy(self)
         result._quick = None
-        if tolerance and self.size >= _MANY and not self.needs_autograd:
+        is_worth_it = tolerance and self.size >= _MANY and not self.needs_autograd
+        if is_worth_it and has_true_float32(self._Z.device):
             base = Factor(tuple(p for p in self._factor.panels if p.shape[-2] <= self.size))
             head = base.panels[0].shape[-1]
             cross = self._prior.kernel(self._Z[:, head : self.size], self._keys[:, :head])
@@ -108,19 +110,22 @@ class ExactOutputs(Predictor):
         return self._mean(Z, K @ self._alpha), self._variance(self._unexplained(Z, V)), vjp
 
     def mean(self, X: Tensor) -> Tensor:
-        def compute(part: Tensor) -> tuple[Tensor]:
+        return self._mean_in(torch.float64, X)
+
+    def rough_moments(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The mean is in float32 if its error is small. The bound is the prior variance."""
+
+        def prior_moments(part: Tensor) -> tuple[Tensor, Tensor]:
             Z = self._prior.features(part)
-            blocks = self._prior.kernel_blocks(Z, self._keys, self._rows())
-            return (self._mean(Z, torch.cat([K @ self._alpha for K in blocks], 1)),)
+            reach = torch.linalg.vector_norm(Z, dim=-1).T
+            return self._variance(self._unexplained(Z, Z[..., :0])), reach
 
-        return in_chunks(compute, X, 32 * self._rows())[0]
-
-    def mean_and_bound(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        def prior_variance(part: Tensor) -> tuple[Tensor]:
-            Z = self._prior.features(part)
-            return (self._variance(self._unexplained(Z, Z[..., :0])),)
-
-        return self.mean(X), in_chunks(prior_variance, X, rows_per_chunk(X, X.shape[1]))[0]
+        bound, reach = in_chunks(prior_moments, X, rows_per_chunk(X, X.shape[1]))
+        if isinstance(self._prior, StationaryPrior) and has_true_float32(X.device):
+            error = kernel_sum_error(reach.amax(0), self._Z, self._alpha)
+            if (error <= _ROUGHEST * self.prior_variance.sqrt()).all():
+                return self._mean_in(torch.float32, X), error[None], bound
+        return self.mean(X), bound.new_zeros(1, self.num_outputs), bound
 
     def variance_bound(self, X: Tensor, designs: int) -> Tensor:
         """Rows with the same closest landmark share the designs that are closest to that."""
@@ -234,11 +239,8 @@ class ExactOutputs(Predictor):
         Z, size = self._prior.features(X), self.size
         if self._quick is None:
             K = self._kernel(Z, self._keys)
-            return (
-                Z,
-                self._mean(Z, K @ self._alpha),
-                [self._factor.whiten(K[..., : self._factor.size])],
-            )
+            V = self._factor.whiten(K[..., : self._factor.size])
+            return Z, self._mean(Z, K @ self._alpha), [V]
         mixed, cache = self._quick
 
         def against_training(new: Tensor) -> tuple[Tensor, Tensor]:
@@ -252,6 +254,18 @@ class ExactOutputs(Predictor):
         panel = self._factor.panels[-1][..., -last:]
         later = self._prior.kernel(Z, self._keys[:, size:]) @ panel[:, size:]
         return Z, mean, [V, later.baddbmm_(V, panel[:, :size])]
+
+    def _mean_in(self, dtype: torch.dtype, X: Tensor) -> Tensor:
+        unit = self._scale.sqrt()  # outcomes may lie beyond the range of `dtype`
+        keys, alpha = self._keys.to(dtype), (self._alpha / unit).to(dtype)
+        rows = self._rows() * 8 // dtype.itemsize
+
+        def compute(part: Tensor) -> tuple[Tensor]:
+            Z = self._prior.features(part)
+            blocks = self._prior.kernel_blocks(Z.to(dtype), keys, rows)
+            return (self._mean(Z, torch.cat([K @ alpha for K in blocks], 1) * unit),)
+
+        return in_chunks(compute, X, 32 * rows)[0]
 
     def _prior_mean(self, Z: Tensor) -> Tensor:
         return torch.addcmul(self._offset, self._prior.mean(Z), self._unit)

@@ -74,8 +74,9 @@ class MarginalPosterior:
     def screening_mean(self, X: Tensor) -> Tensor:
         return self._mean([part.screening_mean(X) for part in self.parts])
 
-    def mean_and_bound(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        return self._combine([part.mean_and_bound(X) for part in self.parts])
+    def rough_moments(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        means, errors, bounds = zip(*(part.rough_moments(X) for part in self.parts), strict=True)
+        return self._mean(means), _join(errors, -1) @ self.weights.abs(), self._spread(bounds)
 
     def variance_bound(self, X: Tensor, designs: int) -> Tensor:
         return self._spread(part.variance_bound(X, designs) for part in self.parts)

@@ -1,4 +1,4 @@
-"""Whitening in float32, for all but the first few designs.
+"""Float32 with a bound on its error: means, and whitening after the first few designs.
 
 A variance is 1 less a sum of squares. For a smooth function it is far below float32's rounding of
 that 1. But the first designs explain nearly all of the prior, so they are taken out in float64.
@@ -69,6 +69,26 @@ class MixedFactor:
         """
         spread = (left * gained).sqrt()
         return 2 * _UNIT * spread + left * (_UNIT + _UNIT**2 * self._total_gain)
+
+
+def has_true_float32(device: torch.device) -> bool:
+    """Whether products keep all of float32's digits: TF32, bfloat16 and autocast do not.
+
+    Several global switches bear on that, and differ by device and version. So it is tried.
+    """
+    identity = torch.eye(128, dtype=torch.float32, device=device)
+    values = torch.full_like(identity, 1 + 2**-22)
+    return torch.equal((values @ identity).float(), values)
+
+
+def kernel_sum_error(reach: Tensor, Z: Tensor, weights: Tensor) -> Tensor:
+    """A bound (`m`) on float32's error in the kernels at `Z` times their `weights` (`m x n x 1`).
+
+    A kernel value errs with the squared norms in its argument, and the points' norms are at most
+    `reach` (`m`). The sum adds an error for each term. All are taken as independent, with a margin.
+    """
+    norms = (reach + torch.linalg.vector_norm(Z, dim=-1).amax(-1)).square()
+    return _UNIT / 4 * (norms + Z.shape[1] ** 0.5) * torch.linalg.vector_norm(weights, dim=(1, 2))
 
 
 def _unexplained(V: Tensor) -> Tensor:

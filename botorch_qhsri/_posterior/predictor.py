@@ -70,9 +70,13 @@ class Predictor(ABC):
         """The mean, or at training designs a cheap estimate of it, to pick the best of many by."""
         return self.mean(X)
 
-    def mean_and_bound(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        """The mean, and an upper bound on the variance that may be cheaper than the variance."""
-        return self.moments(X)
+    def rough_moments(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Cheaply if possible: the mean to within an error (`1 x m`), and a bound on the variance.
+
+        The results are that mean, that error and that bound.
+        """
+        mean, variance = self.moments(X)
+        return mean, mean.new_zeros(1, self.num_outputs), variance
 
     def variance_bound(self, X: Tensor, designs: int) -> Tensor:
         """An upper bound on the variance: the one given only this many of the training designs."""

@@ -3,6 +3,7 @@
 import pytest
 import torch
 from botorch.models import MixedSingleTaskGP, SingleTaskGP
+from botorch.models.utils.gpytorch_modules import get_covar_module_with_dim_scaled_prior
 from botorch.utils.multi_objective import is_non_dominated
 from hypothesis import given
 from hypothesis import strategies as st
@@ -134,6 +135,50 @@ def test_tiny_variances_keep_their_precision():
     assert_close(posterior.moments(points)[1][:, 0], expected, atol=0, rtol=0.02)
 
 
+@pytest.mark.parametrize("d", [2, 6, 30])
+@pytest.mark.parametrize("kernel", ["rbf", "matern52"])
+@pytest.mark.parametrize("noise", [0.1, 1e-3, 1e-9])
+@torch.no_grad()
+def test_a_rough_mean_is_within_its_error(d, kernel, noise, device):
+    X, points = (torch.rand(n, d, dtype=F64).to(device) for n in (200, 2000))
+    Y = (5 * X).sin().sum(-1, keepdim=True) + noise**0.5 * torch.randn(200, 1).to(X)
+    module = get_covar_module_with_dim_scaled_prior(d, use_rbf_kernel=kernel == "rbf")
+    model = SingleTaskGP(X, Y, torch.full_like(Y, noise), covar_module=module)
+    posterior = read(model, X)
+    mean, error, _ = posterior.rough_moments(points)
+    largest = (mean - model.posterior(points[:, None]).mean[:, 0]).abs().max()
+    assert largest <= error / 2 + 1e-7
+    assert error <= 0.02 * Y.std()
+    assert noise < 0.1 or (error > 0 and largest > 1e-9)
+
+
+@pytest.mark.parametrize("unit", [1e-60, 1e60])
+@torch.no_grad()
+def test_a_rough_mean_takes_outcomes_beyond_the_range_of_float32(unit):
+    X, points = torch.rand(30, 6, dtype=F64), torch.rand(50, 6, dtype=F64)
+    model = fit_gp(X, unit * (9 * X).sin().sum(-1), unit_box(6))
+    mean, error, _ = read(model, X).rough_moments(points)
+    assert (mean - model.posterior(points).mean).abs().max() < error < 0.01 * unit
+
+
+@pytest.mark.parametrize("autocast", [False, True])
+@torch.no_grad()
+def test_float32_with_fewer_digits_is_not_relied_on(autocast, device):
+    X, points = (torch.rand(n, 12, dtype=F64).to(device) for n in (650, 200))
+    model = SingleTaskGP(X, bowls(X), torch.full_like(X[:, :1], 0.01))
+    posterior, before = read(model, X), torch.get_float32_matmul_precision()
+    mean, variance = posterior.moments(points)
+    torch.set_float32_matmul_precision("highest" if autocast else "medium")
+    try:
+        with torch.autocast("cpu", enabled=autocast):
+            rough, error, _ = posterior.rough_moments(points)
+            quick = posterior.with_tolerance(0.002).moments(points)[1]
+    finally:
+        torch.set_float32_matmul_precision(before)
+    assert (rough - mean).abs().max() <= error + 1e-10
+    assert_close(quick, variance, atol=0, rtol=0.002)
+
+
 @pytest.mark.parametrize("mixed", [False, True])
 @torch.no_grad()
 def test_more_designs_give_a_tighter_bound_on_the_variance(mixed, device):
@@ -142,9 +187,7 @@ def test_more_designs_give_a_tighter_bound_on_the_variance(mixed, device):
     posterior = read(model, X)
     bounds = [posterior.variance_bound(points, designs) for designs in (10, 60, 200)]
     variance = posterior.moments(points)[1]
-    assert all(
-        (bound >= variance).all() for bound in [*bounds, posterior.mean_and_bound(points)[1]]
-    )
+    assert all((bound >= variance).all() for bound in [*bounds, posterior.rough_moments(points)[2]])
     assert bounds[0].mean() > bounds[1].mean() > bounds[2].mean()
     assert_close(bounds[2], variance, atol=0, rtol=1e-4)
 

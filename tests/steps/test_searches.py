@@ -7,6 +7,7 @@ from botorch.optim import optimize_acqf
 
 from botorch_qhsri import QHSRIOptions, build_portfolio, optimize_qhsri, optimize_qhsri_discrete
 from botorch_qhsri._posterior import read_posterior
+from botorch_qhsri._posterior.exact import ExactOutputs
 from botorch_qhsri._steps.incumbent import Incumbent
 from botorch_qhsri._steps.search import pool
 from tests.support import F64, assert_valid, bowl_model, terms, unit_box
@@ -16,7 +17,15 @@ from tests.support import F64, assert_valid, bowl_model, terms, unit_box
 @pytest.mark.parametrize(
     ("m", "constraints"), [(1, None), (2, None), (3, None), (2, {1: (-0.5, -0.2)})]
 )
-def test_screening_changes_no_result(m, constraints, monkeypatch):
+@pytest.mark.parametrize("roughness", [0.0, 0.05])
+def test_screening_changes_no_result(m, constraints, roughness, monkeypatch):
+    precise = ExactOutputs.rough_moments
+
+    def rough_moments(outputs, X):
+        mean, error, bound = precise(outputs, X)
+        return mean + roughness * (2 * torch.rand_like(mean) - 1), error + roughness, bound
+
+    monkeypatch.setattr(ExactOutputs, "rough_moments", rough_moments)
     model, choices = bowl_model(n=150, m=m), torch.rand(12_000, 3, dtype=F64)
 
     def batch():

@@ -16,14 +16,17 @@ from botorch_qhsri._steps.search.base import Search
 _WHOLE = 5000  # a pool up to this size is weighed whole
 _BEST, _BEST_MEANS, _SCATTERED = 2048, 64, 2048  # the shortlist of a larger one
 _TIGHTER = (32, 128, 512)  # nearby training designs behind each further bound on the variance
-_SLACK = 1e-6  # in log EI, for rounding errors
+_SLACK = 1e-6  # in log EI or in prior deviations, for rounding errors
 
 
 class ScreenedPool:
     """Ranks rows by `Incumbent.log_ei`, exactly.
 
     A mean costs O(n) in the n training designs and a variance O(n^2). EI rises with the
-    variance, so a cheap bound on it rules most rows out.
+    variance and with the mean, so cheap bounds on them rule most rows out.
+
+    Attributes:
+        rows: where `is_bound`, with the most favourable moments that the bounds allow.
     """
 
     def __init__(
@@ -33,7 +36,7 @@ class ScreenedPool:
         self._incumbent = incumbent
         self._size = max(part.size for part in posterior.parts)
         screen = screen and any(part.is_exact for part in posterior.parts)
-        moments = posterior.mean_and_bound(X) if screen else posterior.moments(X)
+        moments = self._bounds(X) if screen else posterior.moments(X)
         self.rows = Candidates(X, *moments).checked()
         self._score = incumbent.log_ei(self.rows, bound=screen)
         self.is_bound = torch.full_like(self._score, screen, dtype=torch.bool)
@@ -54,16 +57,39 @@ class ScreenedPool:
         self.settle(rivals)
         return rivals[self._score[rivals].argsort(descending=True, stable=True)[:n]]
 
+    def best_means(self, n: int) -> Tensor:
+        """Positions of the `n` rows that attain the most in each objective, earlier ones first."""
+        attained = self._incumbent.attained
+        bound = attained(self.rows.mean)
+        likely = bound.topk(n, dim=0).indices.flatten().unique()
+        threshold = attained(self._posterior.mean(self.rows.X[likely])).topk(n, dim=0).values[-1]
+        slack = _SLACK * self._incumbent.scale[: len(threshold)]
+        rivals = (bound >= threshold - slack).any(-1).nonzero()[:, 0]
+        exact = attained(self._posterior.mean(self.rows.X[rivals]))
+        return rivals[exact.argsort(dim=0, descending=True, stable=True)[:n].flatten()]
+
+    def _bounds(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """Means moved by their error: objectives up, and the others towards their limits."""
+        mean, error, variance = self._posterior.rough_moments(X)
+        incumbent, p = self._incumbent, self._incumbent.p
+        if incumbent.warp is not None and error.any():  # its slope may fall as a mean rises
+            return self._posterior.mean(X), variance
+        mean[:, :p] += error[:, :p]
+        shortfall = mean[:, p:].clamp(*incumbent.limits) - mean[:, p:]
+        mean[:, p:] += shortfall.clamp(-error[:, p:], error[:, p:])
+        return mean, variance
+
     def _tighten(self, rows: Tensor, designs: int) -> None:
         if len(rows) and 2 * designs < self._size and self._posterior.is_exact:
             self.rows.variance[rows] = self._posterior.variance_bound(self.rows.X[rows], designs)
             self._score[rows] = self._incumbent.log_ei(self.rows[rows], bound=True)
 
     def settle(self, rows: Tensor) -> Candidates:
-        """The candidates at the distinct positions `rows`, with their exact variances."""
+        """The candidates at the distinct positions `rows`, with their exact moments."""
         todo = rows[self.is_bound[rows]]
         if len(todo):
-            self.rows.variance[todo] = self._posterior.moments(self.rows.X[todo])[1]
+            moments = self._posterior.moments(self.rows.X[todo])
+            self.rows.mean[todo], self.rows.variance[todo] = moments
             self._score[todo] = self._incumbent.log_ei(self.rows[todo])
             self.is_bound[todo] = False
         return self.rows[rows]
@@ -83,11 +109,10 @@ class PoolSearch(Search):
         if len(self._X) <= _WHOLE:
             return Candidates.at(self._X, posterior)
         pool = self._screened = ScreenedPool(self._X, posterior, incumbent)
-        attained = incumbent.attained(pool.rows.mean)
         # Later rounds look beyond the best region, so they get rows from all over the pool too.
         shortlist = [
             pool.best(_BEST),
-            attained.topk(_BEST_MEANS, dim=0).indices.reshape(-1),
+            pool.best_means(_BEST_MEANS),
             integers(self.problem.generator, len(self._X), _SCATTERED),
         ]
         # Computed afresh, so that not even their rounding depends on the screening.
