@@ -7,6 +7,7 @@ import cProfile
 import pstats
 from collections import Counter
 from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 from functools import partial
 from unittest import mock
 
@@ -18,6 +19,7 @@ from benchmarks.speed_tables import profile_table
 from benchmarks.timing import Bench
 from botorch_qhsri import optimize_qhsri
 from botorch_qhsri._core import dominance as _dominance
+from botorch_qhsri._problem.problem import Problem
 
 # Operations whose result, or its shape, has to reach the host before Python can go on.
 SYNCS = {
@@ -62,6 +64,8 @@ def count(job: Callable[[], object]) -> Counter:
 
     with (
         mock.patch.object(_dominance, "_suits_moocore", lambda _: False),
+        # In inference mode, operations would reach the counter before they are decomposed.
+        mock.patch.object(Problem, "fastest_mode", lambda _: nullcontext()),
         Transfers(),
         Operations(),
     ):

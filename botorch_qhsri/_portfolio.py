@@ -53,10 +53,12 @@ class Portfolio:
         self._problem, self._dtype = problem, problem.space.dtype
         # Weights that pending runs were drawn from come out again, and those runs count to them.
         repeats = problem.replicate and problem.options.conditioning
-        self._search = start_search(problem.without_pending() if repeats else problem)
-        self._distinct = DistinctBatch(problem, self._search)
         self._allocation: Allocation | Ranking
-        self._first, self._allocation = self._replicated() if problem.replicate else self._ranked()
+        with problem.fastest_mode():
+            self._search = start_search(problem.without_pending() if repeats else problem)
+            self._distinct = DistinctBatch(problem, self._search)
+            first_round = self._replicated if problem.replicate else self._ranked
+            self._first, self._allocation = first_round()
         self.sharpe_ratio = self._first.sharpe_ratio.to(self._dtype)
         self.asset_names = coordinate_names(self._search.incumbent, problem.replicate)
 
@@ -153,7 +155,7 @@ class Portfolio:
         problem, batch = self._problem, self._distinct
         while (available := self._allocation.available(q)) < q and not batch.is_complete:
             known = len(batch.X)
-            with evaluating(problem.model):
+            with evaluating(problem.model), problem.fastest_mode():
                 run_rounds(self._search, batch, known + (1 if problem.replicate else q - available))
                 if len(batch.X) == known:  # the rounds are over
                     batch.fantasize()

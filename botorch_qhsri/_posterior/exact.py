@@ -123,7 +123,7 @@ class ExactOutputs(Predictor):
         bound, reach = in_chunks(prior_moments, X, rows_per_chunk(X, X.shape[1]))
         if isinstance(self._prior, StationaryPrior) and has_true_float32(X.device):
             error = kernel_sum_error(reach.amax(0), self._Z, self._alpha)
-            if (error <= _ROUGHEST * self.prior_variance.sqrt()).all():
+            if (error <= _ROUGHEST * self._scale.flatten().sqrt()).all():
                 return self._mean_in(torch.float32, X), error[None], bound
         return self.mean(X), bound.new_zeros(1, self.num_outputs), bound
 

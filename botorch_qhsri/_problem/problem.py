@@ -1,6 +1,7 @@
 """A model and a request, checked, and in the terms of the later steps."""
 
 import copy
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -87,6 +88,16 @@ class Problem:
         self.ref_point = read_ref_point(request.ref_point, self.p, self.space.lower)
         if self.warp is not None and self.ref_point is not None:
             self.ref_point = self.warp.warp(self.ref_point)
+
+    def fastest_mode(self) -> AbstractContextManager:
+        """Inference mode, unless autograd or a user's function is needed.
+
+        Most operations of a search are tiny, so that autograd's bookkeeping counts.
+        """
+        space, is_traced = self.space, self.posterior.needs_autograd or self.limits.shape[1] > 0
+        if is_traced or space.is_constrained or space.is_post_processed:
+            return nullcontext()
+        return torch.inference_mode()
 
     def without_pending(self) -> "Problem":
         """The same problem as it stood before the pending runs began."""

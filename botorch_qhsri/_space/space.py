@@ -77,7 +77,8 @@ class Space:
         if self.linear or self.nonlinear:
             self._projection = Projection(self.lower, self.upper, self.linear, self.nonlinear)
         self.is_constrained = self._projection is not None
-        self.is_rounded = bool(levels or post_processing_func)
+        self.is_post_processed = post_processing_func is not None
+        self.is_rounded = bool(levels) or self.is_post_processed
         others = {
             "nonlinear_inequality_constraints": nonlinear_inequality_constraints,
             "fixed_features": fixed_features,

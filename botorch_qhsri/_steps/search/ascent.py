@@ -1,7 +1,6 @@
 """Projected gradient ascent for a whole population at once, with no host sync of its own."""
 
 from collections.abc import Callable
-from contextlib import nullcontext
 
 import torch
 from torch import Tensor
@@ -37,11 +36,7 @@ def ascend(
         value, *gradient = incumbent.log_ei_over_and_gradient(mean, variance, best_f)
         return torch.cat([points, vjp(*gradient).nan_to_num_(0, 0, 0) * reach, value], -1)
 
-    # The operations are tiny, so their bookkeeping counts.
-    traced = posterior.needs_autograd or incumbent.is_constrained or space.is_constrained
-    with nullcontext() if traced else torch.inference_mode():
-        X = _ascend(evaluate(X), evaluate, reach, space, steps)
-    return X.clone()
+    return _ascend(evaluate(X), evaluate, reach, space, steps)
 
 
 def _ascend(

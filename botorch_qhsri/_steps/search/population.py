@@ -34,12 +34,15 @@ class PopulationSearch(Search):
 
     def first(self, batch: Batch) -> Candidates:
         found, steps = self._starts(batch), self.problem.options.generations or tuning.GENERATIONS
-        plan = [0] * steps
+        before, after = tuning.FIRST_FOR_ONE if self.problem.p == 1 else tuning.FIRST_FOR_SEVERAL
+        plain = (tuning.OFFSPRING, 0)  # a generation's perturbations and steps of ascent
+        plan = [plain] * (steps + 2)
         if batch.posterior.is_differentiable:
             # Gradients cannot choose a category, and rounding undoes part of their work.
-            plan = [steps, *[0] * 4 * self.problem.space.is_rounded]
-        for ascent in (0, *plan):
-            found = found + self._generation(_ranked(found, batch), batch, tuning.OFFSPRING, ascent)
+            plan = [(before, 0), (after, steps), *[plain] * 4 * self.problem.space.is_rounded]
+        for n, ascent in plan:
+            if n:
+                found = found + self._generation(_ranked(found, batch), batch, n, ascent)
         return self._opened(found, batch)
 
     def refresh(self, left: Candidates, batch: Batch) -> Candidates:
