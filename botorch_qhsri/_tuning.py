@@ -8,8 +8,7 @@ POPULATION, GENERATIONS = 32, 8  # ascents at once and their steps: 40 add 3% to
 NSGA2_POPULATION, NSGA2_GENERATIONS = 500, 50  # the paper's population, run until it settles
 REFRESH_STEPS = 3  # a later round starts near its optima, so a short ascent does
 OFFSPRING = 256  # perturbations at a time: about the cost of the ascents on the fast path
-# Those before and after the first ascents. A front needs starts all along it; a peak does not.
-FIRST_FOR_ONE, FIRST_FOR_SEVERAL = (0, 384), (256, 256)
+FIRST_OFFSPRING = 512  # before any ascent: with none, batches of 500 find fewer of many peaks
 STARTS = 128  # best candidates that an ascent may start from, and as many others, for diversity
 SURPLUS = 3  # candidates for each design after the rounds: with two, the last ones are poor
 FIRST_MOVE, LONGEST_MOVE = 0.03, 0.3  # of an ascent: well within, and about, a lengthscale

@@ -20,7 +20,7 @@ from botorch_qhsri._posterior.training import Training
 _CELLS = 64  # of a pool, each with its own neighbourhood: more cost as much as they save
 _BOUND_NOISE = 1e-8  # of the prior variance: it only raises a bound, and keeps its factor stable
 _PRECISION = 1e-13  # of the prior variance: smaller variances are rounding errors
-_SOLVED_AT_ONCE = 256  # rows: with fewer, reading the panels costs more than multiplying by them
+_SOLVED_AT_ONCE = 320  # rows: with fewer, reading the panels costs more than multiplying by them
 _ROUGHEST = 0.02  # prior deviations of error in a rough mean: with more it rules out too little
 _MANY = 600  # designs: with fewer, checking float32 and looking rows up cost what they save
 _MOST_CACHED, _CACHED_ENTRIES = 4096, 2**25  # a search's rows, as far as 270 MB hold them

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from botorch_qhsri import build_portfolio, optimize_qhsri, optimize_qhsri_discrete
+from botorch_qhsri._core.random import make_generator
 from botorch_qhsri._space import Space
 from botorch_qhsri._space.rows import first_copies
 from tests.support import F64, QUICK, assert_valid, bowl_model, bowls, terms, unit_box
@@ -211,7 +212,7 @@ def test_a_batch_is_valid_or_the_error_names_the_cause(data, seed):
 def test_the_starts_of_a_search_are_stratified_and_follow_the_seed(device):
     space = Space(unit_box(3, device=device))
     first, again, other = (
-        space.starts(64, torch.Generator(device).manual_seed(seed), space.lower[None])
+        space.starts(64, make_generator(seed, space.lower.device), space.lower[None])
         for seed in (0, 0, 1)
     )
     assert (64 * first).long().sort(0).values.T.tolist() == [list(range(64))] * 3

@@ -34,15 +34,13 @@ class PopulationSearch(Search):
 
     def first(self, batch: Batch) -> Candidates:
         found, steps = self._starts(batch), self.problem.options.generations or tuning.GENERATIONS
-        before, after = tuning.FIRST_FOR_ONE if self.problem.p == 1 else tuning.FIRST_FOR_SEVERAL
-        plain = (tuning.OFFSPRING, 0)  # a generation's perturbations and steps of ascent
-        plan = [plain] * (steps + 2)
+        n = tuning.OFFSPRING
+        plan = [(n, 0)] * steps  # each generation's perturbations, and steps of ascent
         if batch.posterior.is_differentiable:
             # Gradients cannot choose a category, and rounding undoes part of their work.
-            plan = [(before, 0), (after, steps), *[plain] * 4 * self.problem.space.is_rounded]
-        for n, ascent in plan:
-            if n:
-                found = found + self._generation(_ranked(found, batch), batch, n, ascent)
+            plan = [(n, steps), *[(n, 0)] * 3 * self.problem.space.is_rounded]
+        for size, ascent in [(tuning.FIRST_OFFSPRING, 0), *plan]:
+            found = found + self._generation(_ranked(found, batch), batch, size, ascent)
         return self._opened(found, batch)
 
     def refresh(self, left: Candidates, batch: Batch) -> Candidates:
