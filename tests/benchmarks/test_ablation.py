@@ -11,7 +11,7 @@ from benchmarks.problems import Task
 SMALL = {
     "multi": Case("dtlz2", "qhsri", 20, 1),
     "pairs": Case("noisy-p2", "qhsri", 40, 1),
-    "replication": Case("noisy-branin", "qhsri", 60, 3),
+    "replication": Case("noisy-branin", "qhsri", 200, 3),
 }
 
 
