@@ -217,7 +217,7 @@ class ExactOutputs(Predictor):
                 continue
             if not is_finite:
                 raise ValueError(
-                    "model predicts NaN or infinity: its mean or scaling is not finite."
+                    "model predicts NaN or infinity: its outcomes, mean or scaling are not finite."
                 )
             if jitter:
                 message = f"A covariance was not positive definite: added a jitter of {jitter}."

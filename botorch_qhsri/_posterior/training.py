@@ -9,6 +9,7 @@ from botorch.models import MixedSingleTaskGP, SingleTaskGP, SingleTaskMultiFidel
 from botorch.models.transforms.outcome import Standardize
 from gpytorch.kernels import Kernel, ScaleKernel
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
+from gpytorch.settings import observation_nan_policy
 from torch import Tensor
 
 from botorch_qhsri._posterior.priors import Prior, StationaryPrior, read_prior
@@ -32,7 +33,8 @@ def is_plain(model: Any, example: Tensor) -> bool:
             for k in kernels
         )
         and model.transform_inputs(example).shape[:-1] == example.shape[:-1]
-        and bool(model.train_targets.isfinite().all())
+        # Under any other policy, GPyTorch predicts in spite of missing outcomes.
+        and (observation_nan_policy.value() == "ignore" or not model.train_targets.isnan().any())
     )
 
 

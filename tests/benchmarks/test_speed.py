@@ -40,7 +40,6 @@ def test_neither_count_grows_with_q_when_replicating(m):
 def test_a_batch_of_100_keeps_within_its_operations_and_syncs(problem, operations, syncs):
     step = Bench(torch.device("cpu")).step(problem, 200, 100)
     job = partial(optimize_qhsri, step.model, step.bounds, step.q, seed=0)
-    job()  # fills caches
     counts = profile_call.count(job)
     assert counts["operations"] <= operations
     assert counts["syncs"] <= syncs
