@@ -41,12 +41,7 @@ def citycovid(bench: Bench) -> list[dict]:
 
 def _steps(bench: Bench) -> list[dict]:
     _step(replace(bench, small=True), 0, 2)  # the first call of all pays for imports
-    rows = [_step(bench, n, objectives) for n, objectives in STEPS]
-    for row, (n, objectives) in zip(rows, STEPS, strict=True):  # later, for their own peak memory
-        X, Y, bounds, _ = _data(bench, bench.size(n, 30), objectives)
-        asks = [_ask(bench, X, Y, bounds) for _ in range(bench.turns)]
-        row["optimizer"] = statistics.median(asks)
-    return rows
+    return [_step(bench, n, objectives) for n, objectives in STEPS]
 
 
 def _ask(bench: Bench, X: Tensor, Y: Tensor, bounds: Tensor) -> float:
@@ -70,6 +65,7 @@ def _step(bench: Bench, n: int, objectives: int) -> dict:
     for _ in range(bench.turns):
         before, turn = factorise(), run()
         turn["unit"] = (before + factorise()) / 2
+        turn["optimizer"] = _ask(bench, X, Y, bounds)
         if bench.clock == "wall":  # CPU time adds up over threads
             torch.set_num_threads(2)
             both = run()
@@ -77,8 +73,12 @@ def _step(bench: Bench, n: int, objectives: int) -> dict:
             torch.set_num_threads(threads)
         turns.append(turn)
     turns.sort(key=lambda turn: (turn["fit"] + turn["choose"]) / turn["unit"])
+    ratios = {
+        f"{key}_ratio": statistics.median(t[key] / (t["fit"] + t["choose"]) for t in turns)
+        for key in turns[0].keys() & {"optimizer", "two_threads"}
+    }
     case = {"designs": len(X), "objectives": objectives, "gigabytes": peak_gigabytes()}
-    return case | turns[len(turns) // 2]
+    return case | turns[len(turns) // 2] | ratios
 
 
 def _data(bench: Bench, n: int, objectives: int) -> tuple[Tensor, Tensor, Tensor, Callable]:

@@ -48,6 +48,11 @@ def _both(row: dict) -> float:
     return row["fit"] + row["choose"]
 
 
+def _over_a_step(row: dict, key: str) -> float:
+    """The median over the turns, if that is stored."""
+    return row.get(f"{key}_ratio", row[key] / _both(row))
+
+
 def _steps(rows: Rows) -> str:
     return markdown(
         [
@@ -162,9 +167,9 @@ def _goals(rows: dict[str, Rows]) -> Iterator[tuple[str, float, str, float]]:
             if row["designs"] == 10_000:
                 yield "error at 10,000 designs", row["error"], "≤", 0.42
         yield "peak GB of any step", max(row["gigabytes"] for row in steps), "≤", 2
-        worst = max(row["optimizer"] / _both(row) for row in steps)
+        worst = max(_over_a_step(row, "optimizer") for row in steps)
         yield "time of Optimizer.ask over that of a step, at worst", worst, "≤", 2
-        if ratios := [r["two_threads"] / _both(r) for r in steps[1:] if "two_threads" in r]:
+        if ratios := [_over_a_step(r, "two_threads") for r in steps[1:] if "two_threads" in r]:
             yield (
                 "time on two threads over that on one, at worst above 1,000 designs",
                 max(ratios),
