@@ -42,17 +42,17 @@ def test_a_batch_spreads_while_designs_are_cheap_and_replicates_once_they_cost(m
 def test_a_front_with_little_noise_is_filled_better_for_being_told_apart(monkeypatch):
     problem = DTLZ2(4, noise_std=0.02, negate=True)
 
-    def gap():
-        torch.manual_seed(0)
-        opt = Optimizer(unit_box(4), 2, noisy=True, ref_point=problem.ref_point, seed=0)
+    def gap(seed):
+        torch.manual_seed(seed)
+        opt = Optimizer(unit_box(4), 2, noisy=True, ref_point=problem.ref_point, seed=seed)
         for _ in range(4):
             X = opt.ask(40)
             opt.tell(X, problem(X))
         return problem.max_hv - hypervolume(problem(opt.best()[0], noise=False), problem.ref_point)
 
-    ours = gap()
+    ours = sum(map(gap, range(3)))
     monkeypatch.setattr(_tuning, "QUIET_NOISE", 0)
-    assert ours < 0.8 * gap()
+    assert ours < 0.8 * sum(map(gap, range(3)))
 
 
 def test_the_noisiest_end_of_a_front_does_not_take_up_the_batch():
