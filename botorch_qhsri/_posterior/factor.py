@@ -39,7 +39,7 @@ class Factor:
         edges = range(_CPU_PANEL, size, width) if size > ONE_PANEL else ()
         factor, failures = cls(), []
         for start, stop in pairwise([0, *edges, size]):
-            K = factor.finish(prior.kernel(Z[:, start:stop], keys[:, :stop]), 0)
+            K = factor.whiten_in_place(prior.kernel(Z[:, start:stop], keys[:, :stop]))
             V, corner = K[..., :start], K[..., start:]
             corner.diagonal(dim1=-2, dim2=-1).add_(noise[:, start:stop, 0])
             if start:
@@ -55,14 +55,13 @@ class Factor:
 
     def whiten(self, K: Tensor) -> Tensor:
         """V from covariances `K` (`m x a x size`)."""
-        return K @ self.panels[0] if len(self.panels) == 1 else self.finish(K.clone(), 0)
+        return K @ self.panels[0] if len(self.panels) == 1 else self.whiten_in_place(K.clone())
 
-    def finish(self, V: Tensor, done: int) -> Tensor:
-        """`whiten` in place, if the first `done` columns, which end a panel, are whitened."""
+    def whiten_in_place(self, V: Tensor) -> Tensor:
+        """`whiten`, overwriting the covariances in `V`."""
         for panel in self.panels:
             stop, width = panel.shape[-2:]
-            if stop > done:
-                V[..., stop - width : stop] = V[..., :stop] @ panel
+            V[..., stop - width : stop] = V[..., :stop] @ panel
         return V
 
     def weights(self, V: Tensor) -> Tensor:

@@ -48,7 +48,7 @@ class MixedFactor:
         head = self._head.shape[-1]
         first = K[..., :head] @ self._head
         rest = torch.baddbmm(K[..., head:], first, self._cross, alpha=-1).float()
-        rest = self._tail.finish(hardshrink(rest, _TINY), 0)
+        rest = self._tail.whiten_in_place(hardshrink(rest, _TINY))
         V, left = torch.empty_like(K), _unexplained(first).clamp_min(0)
         V[..., :head], V[..., head:] = first, rest
         explained, gained = (rest.square_() @ self._weights).split(1, -1)
