@@ -20,7 +20,7 @@ from benchmarks.runner import run_suite
 from benchmarks.standalone import product
 from benchmarks.suites import SUITES
 from botorch_qhsri import QHSRIOptions, _tuning, fit_gp, optimize_qhsri
-from botorch_qhsri._batch.distinct import DistinctBatch
+from botorch_qhsri._qhsri.batch.distinct import DistinctBatch
 
 _ONE = ("single/branin12", "single/hartmann12", "heldout/rosenbrock6")
 _SEVERAL = ("multi/dtlz2", "multi/zdt1")
@@ -45,8 +45,8 @@ def _options(**given: object) -> dict:
 
 _complementary = DistinctBatch._complementary
 _FIRST_ASSET_ONLY = {
-    "_batch.distinct.DistinctBatch._complementary": lambda batch, support, *rest: _complementary(
-        batch, support[:1], *rest
+    "_qhsri.batch.distinct.DistinctBatch._complementary": lambda batch, support, *rest: (
+        _complementary(batch, support[:1], *rest)
     )
 }
 

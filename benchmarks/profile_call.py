@@ -19,7 +19,7 @@ from benchmarks.speed_tables import profile_table
 from benchmarks.timing import Bench
 from botorch_qhsri import optimize_qhsri
 from botorch_qhsri._core import dominance as _dominance
-from botorch_qhsri._problem.problem import Problem
+from botorch_qhsri._qhsri.problem import Problem
 
 # Operations whose result, or its shape, has to reach the host before Python can go on.
 SYNCS = {

@@ -13,7 +13,7 @@ from torch.quasirandom import SobolEngine
 from benchmarks.problems import make_task
 from benchmarks.timing import Bench, peak_gigabytes, relative_error
 from botorch_qhsri import Optimizer, fit_gp, optimize_qhsri
-from botorch_qhsri._posterior import marginal_moments
+from botorch_qhsri._models.posterior import marginal_moments
 
 RUNS, DESIGNS, VARIABLES, BATCH = 217_078, 8_368, 9, 2_500  # the paper's CityCOVID study
 STEPS = ((1000, 1), (2900, 1), (2900, 2), (10_000, 1), (100_000, 1))  # designs and objectives

@@ -21,7 +21,7 @@ from benchmarks import methods, profile_call, results, scale, speed_tables
 from benchmarks.timing import Bench, peak_gigabytes
 from botorch_qhsri import hsri_weights, optimize_qhsri, optimize_qhsri_discrete
 from botorch_qhsri._core.dominance import non_dominated, non_dominated_torch
-from botorch_qhsri._steps.search import pool as pool_search
+from botorch_qhsri._qhsri.steps.search import pool as pool_search
 
 
 def _pair(job: str, seconds: float, other: str, theirs: float) -> dict:

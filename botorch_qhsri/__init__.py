@@ -29,7 +29,6 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from botorch_qhsri._acquisition import qHypervolumeSharpeRatio
     from botorch_qhsri._campaign.leaders import Leaders
     from botorch_qhsri._campaign.optimizer import Optimizer
     from botorch_qhsri._campaign.results import History
@@ -42,15 +41,16 @@ if TYPE_CHECKING:
         QHSRIWarning,
         TooFewDesignsError,
     )
-    from botorch_qhsri._generators import (
+    from botorch_qhsri._models import LocalGP, ReplicatedGP, fit_gp
+    from botorch_qhsri._options import QHSRIOptions
+    from botorch_qhsri._qhsri.acquisition import qHypervolumeSharpeRatio
+    from botorch_qhsri._qhsri.generators import (
         HSRISampling,
         build_portfolio,
         optimize_qhsri,
         optimize_qhsri_discrete,
     )
-    from botorch_qhsri._models import LocalGP, ReplicatedGP, fit_gp
-    from botorch_qhsri._options import QHSRIOptions
-    from botorch_qhsri._portfolio import Portfolio
+    from botorch_qhsri._qhsri.portfolio import Portfolio
     from botorch_qhsri._study.campaign import Campaign
 else:  # each is imported on first use, so that `qhsri --help` and `qhsri tell` need no torch
     __getattr__, __dir__ = lazy_names(
@@ -58,7 +58,7 @@ else:  # each is imported on first use, so that `qhsri --help` and `qhsri tell` 
         {
             "Campaign": "_study.campaign",
             "EvaluationError": "_errors",
-            "HSRISampling": "_generators",
+            "HSRISampling": "_qhsri.generators",
             "History": "_campaign.results",
             "JournalError": "_errors",
             "Leaders": "_campaign.leaders",
@@ -66,16 +66,16 @@ else:  # each is imported on first use, so that `qhsri --help` and `qhsri tell` 
             "NoResultError": "_errors",
             "Optimizer": "_campaign.optimizer",
             "OutcomeWarning": "_errors",
-            "Portfolio": "_portfolio",
+            "Portfolio": "_qhsri.portfolio",
             "QHSRIOptions": "_options",
             "QHSRIWarning": "_errors",
             "ReplicatedGP": "_models",
             "TooFewDesignsError": "_errors",
-            "build_portfolio": "_generators",
+            "build_portfolio": "_qhsri.generators",
             "fit_gp": "_models",
             "hsri_weights": "_core.sharpe",
-            "optimize_qhsri": "_generators",
-            "optimize_qhsri_discrete": "_generators",
-            "qHypervolumeSharpeRatio": "_acquisition",
+            "optimize_qhsri": "_qhsri.generators",
+            "optimize_qhsri_discrete": "_qhsri.generators",
+            "qHypervolumeSharpeRatio": "_qhsri.acquisition",
         },
     )

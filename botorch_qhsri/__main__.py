@@ -2,7 +2,7 @@
 
 import sys
 
-from botorch_qhsri._cli import main
+from botorch_qhsri._study.cli import main
 
 if __name__ == "__main__":
     sys.exit(main())

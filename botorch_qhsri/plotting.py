@@ -12,8 +12,8 @@ from botorch_qhsri._campaign import Optimizer
 from botorch_qhsri._checks import show
 from botorch_qhsri._core.dominance import non_dominated
 from botorch_qhsri._extras import require
-from botorch_qhsri._portfolio import Portfolio
 from botorch_qhsri._problem.outcomes import infer_ref_point, read_ref_point
+from botorch_qhsri._qhsri.portfolio import Portfolio
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -23,11 +23,11 @@ from botorch_qhsri._errors import JournalError, TooFewDesignsError
 from botorch_qhsri._loop.planner import Planner
 from botorch_qhsri._loop.settings import read_settings
 from botorch_qhsri._options import QHSRIOptions, read_options
-from botorch_qhsri._portfolio import as_batch_size
 from botorch_qhsri._problem.domain import Domain
 from botorch_qhsri._problem.objectives import Objectives
 from botorch_qhsri._problem.outcomes import OutcomeConstraints
 from botorch_qhsri._problem.request import Request
+from botorch_qhsri._qhsri.portfolio import as_batch_size
 
 
 class Optimizer(Results):

@@ -130,7 +130,7 @@ def _context() -> Any:
     if "forkserver" not in multiprocessing.get_all_start_methods():
         return multiprocessing.get_context("spawn")
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["botorch_qhsri._cli.run"])
+    context.set_forkserver_preload(["botorch_qhsri._study.cli.run"])
     return context
 
 

@@ -11,7 +11,7 @@ from botorch_qhsri._core.random import make_generator, sobol
 from botorch_qhsri._loop.plans import Plan
 from botorch_qhsri._loop.state import Design
 from botorch_qhsri._problem.domain import Domain
-from botorch_qhsri._space.rows import first_copies, is_fresh
+from botorch_qhsri._problem.space.rows import first_copies, is_fresh
 
 _SPREAD_CHOICES = 256  # this many choices lead the initial design in a space-filling order
 

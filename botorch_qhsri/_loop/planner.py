@@ -15,12 +15,12 @@ from botorch_qhsri._loop.proposal import Proposal
 from botorch_qhsri._loop.settings import Settings
 from botorch_qhsri._loop.state import Snapshot
 from botorch_qhsri._loop.surrogate import Surrogate, Table, warp_plan
-from botorch_qhsri._posterior.correlation import output_correlations
+from botorch_qhsri._models.posterior.correlation import output_correlations
 from botorch_qhsri._problem.domain import Domain
 from botorch_qhsri._problem.objectives import Objectives
 from botorch_qhsri._problem.observed import RunCounts
 from botorch_qhsri._problem.request import Request
-from botorch_qhsri._problem.warped import latent_model, outcome_sums
+from botorch_qhsri._qhsri.warped import latent_model, outcome_sums
 
 _INITIAL, _FIT, _PORTFOLIO = range(3)  # independent random streams
 

@@ -7,16 +7,16 @@ import torch
 from torch import Tensor
 
 from botorch_qhsri import _tuning as tuning
-from botorch_qhsri._batch.spacing import keep_min_distance
 from botorch_qhsri._loop.region import Region, find_region
 from botorch_qhsri._loop.surrogate import Surrogate
+from botorch_qhsri._models.posterior import LinearOutputs
 from botorch_qhsri._options import read_options
-from botorch_qhsri._portfolio import Cursor, make_portfolio
-from botorch_qhsri._posterior import LinearOutputs
 from botorch_qhsri._problem.outcomes import is_feasible
 from botorch_qhsri._problem.request import Request
-from botorch_qhsri._problem.warped import outcome_sums
-from botorch_qhsri._space import Space
+from botorch_qhsri._problem.space import Space
+from botorch_qhsri._qhsri.batch.spacing import keep_min_distance
+from botorch_qhsri._qhsri.portfolio import Cursor, make_portfolio
+from botorch_qhsri._qhsri.warped import outcome_sums
 
 
 class Proposal:

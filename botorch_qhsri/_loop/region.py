@@ -12,7 +12,7 @@ from torch import Tensor
 from botorch_qhsri import _tuning as tuning
 from botorch_qhsri._options import read_options
 from botorch_qhsri._problem.request import Request
-from botorch_qhsri._space import Space
+from botorch_qhsri._problem.space import Space
 
 
 @dataclass(frozen=True)

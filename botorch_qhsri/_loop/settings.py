@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from botorch_qhsri import _tuning as tuning
 from botorch_qhsri._checks import as_count, show
 from botorch_qhsri._core.kernels import KERNELS
-from botorch_qhsri._models._warp_choice import read_warp
+from botorch_qhsri._models.warp_choice import read_warp
 from botorch_qhsri._problem.domain import Domain
 
 _KERNELS = ("auto", *KERNELS)

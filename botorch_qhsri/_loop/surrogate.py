@@ -13,14 +13,18 @@ from torch import Tensor
 from botorch_qhsri import _tuning as tuning
 from botorch_qhsri._loop.region import Region
 from botorch_qhsri._models import fit_gp
-from botorch_qhsri._models._data import read_runs
-from botorch_qhsri._models._kernel import Hyperparameters
-from botorch_qhsri._models._warp import WarpedGP
-from botorch_qhsri._models._warp_choice import fit_warped
-from botorch_qhsri._posterior import MarginalPosterior, read_posterior
-from botorch_qhsri._posterior.models import evaluating
-from botorch_qhsri._problem.warped import latent_model
-from botorch_qhsri._space.rows import first_copies, first_in_each_cell, same_design_tolerance
+from botorch_qhsri._models.data import read_runs
+from botorch_qhsri._models.kernel import Hyperparameters
+from botorch_qhsri._models.posterior import MarginalPosterior, read_posterior
+from botorch_qhsri._models.posterior.models import evaluating
+from botorch_qhsri._models.warp import WarpedGP
+from botorch_qhsri._models.warp_choice import fit_warped
+from botorch_qhsri._problem.space.rows import (
+    first_copies,
+    first_in_each_cell,
+    same_design_tolerance,
+)
+from botorch_qhsri._qhsri.warped import latent_model
 
 
 @dataclass(frozen=True)

@@ -5,8 +5,8 @@
 These models know nothing of qHSRI.
 """
 
-from botorch_qhsri._models._fit import fit_gp
-from botorch_qhsri._models._local import LocalGP
-from botorch_qhsri._models._replicated import ReplicatedGP
+from botorch_qhsri._models.fit import fit_gp
+from botorch_qhsri._models.local import LocalGP
+from botorch_qhsri._models.replicated import ReplicatedGP
 
 __all__ = ["LocalGP", "ReplicatedGP", "fit_gp"]

@@ -9,8 +9,8 @@ from botorch_qhsri._checks import as_designs
 from botorch_qhsri._core.apportionment import UNCAPPED
 from botorch_qhsri._problem.replication import read_replication
 from botorch_qhsri._problem.request import Request
-from botorch_qhsri._space import Space
-from botorch_qhsri._space.rows import total_by_design
+from botorch_qhsri._problem.space import Space
+from botorch_qhsri._problem.space.rows import total_by_design
 
 
 class Domain:

@@ -17,7 +17,7 @@ from scipy.optimize import minimize
 from torch import Tensor
 
 from botorch_qhsri import _tuning as tuning
-from botorch_qhsri._space.rows import distances
+from botorch_qhsri._problem.space.rows import distances
 
 _MAX_FITTED, _MAX_MARKS = 400, 2000  # designs for the smoother and for the distances
 _SCALES = (2.0, 4.0, 8.0, 16.0, 32.0, 64.0)  # inverse bandwidths to try, on the unit cube

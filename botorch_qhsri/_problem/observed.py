@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from botorch_qhsri._problem.domain import Domain
-from botorch_qhsri._space.rows import first_copies, is_fresh, nearest, total_by_design
+from botorch_qhsri._problem.space.rows import first_copies, is_fresh, nearest, total_by_design
 
 
 @dataclass(frozen=True)

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from botorch_qhsri._options import QHSRIOptions
 from botorch_qhsri._problem.outcomes import OutcomeConstraints
-from botorch_qhsri._space.levels import LevelsByColumn
-from botorch_qhsri._space.linear import LinearTerms
-from botorch_qhsri._space.nonlinear import NonlinearTerms
+from botorch_qhsri._problem.space.levels import LevelsByColumn
+from botorch_qhsri._problem.space.linear import LinearTerms
+from botorch_qhsri._problem.space.nonlinear import NonlinearTerms
 
 
 @dataclass(frozen=True)

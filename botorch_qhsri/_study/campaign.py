@@ -14,21 +14,21 @@ from botorch_qhsri._campaign.ledger import Ledger
 from botorch_qhsri._campaign.processes import stop_processes
 from botorch_qhsri._campaign.workers import WorkerPool, evaluate_in_worker
 from botorch_qhsri._problem.parameters import is_number, plain
-from botorch_qhsri._report.export import named_table
-from botorch_qhsri._sheets.reading import read_sheet
-from botorch_qhsri._sheets.sheet import Sheet, sheet_of
 from botorch_qhsri._study.columns import labels_of
 from botorch_qhsri._study.durations import seconds
 from botorch_qhsri._study.entries import at
 from botorch_qhsri._study.file import Study, read_study
+from botorch_qhsri._study.report.export import named_table
 from botorch_qhsri._study.rows import column_names, read_rows
+from botorch_qhsri._study.sheets.reading import read_sheet
+from botorch_qhsri._study.sheets.sheet import Sheet, sheet_of
 from botorch_qhsri._study.simulators import Command, Function
 from botorch_qhsri._study.store import Store
 from botorch_qhsri._study.telling import Receipt, store_rows
 
 if TYPE_CHECKING:
     from botorch_qhsri._campaign.optimizer import Optimizer
-    from botorch_qhsri._report.view import View
+    from botorch_qhsri._study.report.view import View
 
 _RUN_WAITS = 30  # seconds: enough for others' tells, and soon enough to refuse a second run
 _SETTINGS = {"seed", "warp", "kernel", "options", "allow_fewer", "num_initial", "replicate"}
@@ -241,7 +241,7 @@ class Campaign:
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write the HTML page of `qhsri show --report`."""
-        from botorch_qhsri._report.page import write_report
+        from botorch_qhsri._study.report.page import write_report
 
         write_report(self._view(), Path(path).expanduser())
 
@@ -295,7 +295,7 @@ class Campaign:
         return self._made[2]
 
     def _view(self) -> "View":
-        from botorch_qhsri._report.view import View
+        from botorch_qhsri._study.report.view import View
 
         optimizer = self._optimizer(self._look())
         return View(optimizer, self._study.problem, self._file and Path(self._file).stem)

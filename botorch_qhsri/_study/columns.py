@@ -6,8 +6,8 @@ from typing import Any
 
 from botorch_qhsri._problem.named import Choice, NamedSpace, Parameter
 from botorch_qhsri._problem.parameters import is_number
-from botorch_qhsri._sheets.cells import as_text, folded, is_empty, read_number, spelled
-from botorch_qhsri._sheets.sheet import Sheet
+from botorch_qhsri._study.sheets.cells import as_text, folded, is_empty, read_number, spelled
+from botorch_qhsri._study.sheets.sheet import Sheet
 
 MISSING: Any = type("Missing", (), {"__repr__": lambda _: "an empty cell"})()
 

@@ -17,9 +17,9 @@ from botorch_qhsri._campaign.imported import Imported
 from botorch_qhsri._campaign.ledger import Outcome
 from botorch_qhsri._campaign.processes import ending, processes_of
 from botorch_qhsri._problem.parameters import suggestion
-from botorch_qhsri._sheets.cells import read_number, spelled
-from botorch_qhsri._sheets.sheet import scalar
 from botorch_qhsri._study.problem import NamedProblem
+from botorch_qhsri._study.sheets.cells import read_number, spelled
+from botorch_qhsri._study.sheets.sheet import scalar
 
 _PLACEHOLDER = re.compile(r"\{\{([^{}]+)\}\}|\{([^{}]+)\}")
 _LOOKS_LIKE_A_NAME = re.compile(r"\s*[^\W\d]\w*(:\S*)?\s*")

@@ -9,9 +9,9 @@ import numpy as np
 
 from botorch_qhsri._campaign.ledger import Design, Ledger, Outcome
 from botorch_qhsri._problem.named import NamedSpace, Range
-from botorch_qhsri._sheets.sheet import Sheet
 from botorch_qhsri._study.problem import NamedProblem
 from botorch_qhsri._study.rows import Row, is_same
+from botorch_qhsri._study.sheets.sheet import Sheet
 
 _SAME_DESIGN = 1e-9  # of each range
 _REPLACE = "To correct it, use --replace (in Python, replace=True)"

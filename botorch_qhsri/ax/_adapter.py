@@ -22,7 +22,7 @@ from ax.core.types import TModelPredictArm, TParameterization
 from ax.generators.torch.botorch_modular.generator import BoTorchGenerator
 from torch import Tensor
 
-from botorch_qhsri._space.rows import first_copies, same_design_tolerance
+from botorch_qhsri._problem.space.rows import first_copies, same_design_tolerance
 from botorch_qhsri.ax._surrogate import LazySurrogate
 
 # Left out of Ax's usual list: OneHot, as the search and the models take categories as they are;

@@ -20,7 +20,7 @@ from ax.generation_strategy.generation_node_input_constructors import (
 from ax.generation_strategy.transition_criterion import PausingCriterion, TransitionCriterion
 
 from botorch_qhsri._checks import as_count, show
-from botorch_qhsri._models._warp_choice import read_warp
+from botorch_qhsri._models.warp_choice import read_warp
 from botorch_qhsri._options import QHSRIOptions, read_options
 from botorch_qhsri._problem.replication import read_replication
 from botorch_qhsri.ax._adapter import PortfolioAdapter

@@ -17,12 +17,12 @@ from torch import Tensor
 
 from botorch_qhsri._loop import surrogate as loop
 from botorch_qhsri._models import LocalGP, ReplicatedGP
-from botorch_qhsri._models._warp import WarpedGP
-from botorch_qhsri._posterior import marginal_moments
-from botorch_qhsri._posterior.models import training_runs
+from botorch_qhsri._models.posterior import marginal_moments
+from botorch_qhsri._models.posterior.models import training_runs
+from botorch_qhsri._models.warp import WarpedGP
 from botorch_qhsri._problem.outcomes import stack_limits
-from botorch_qhsri._problem.warped import latent_model
-from botorch_qhsri._space.rows import first_copies, same_design_tolerance
+from botorch_qhsri._problem.space.rows import first_copies, same_design_tolerance
+from botorch_qhsri._qhsri.warped import latent_model
 from botorch_qhsri.ax._census import RUNS_KEY
 from botorch_qhsri.ax._metrics import metric_sums
 

@@ -11,8 +11,8 @@ from ax.api.configs import ChoiceParameterConfig, DerivedParameterConfig, RangeP
 from ax.core.parameter_constraint import ParameterConstraint
 from ax.exceptions.core import UnsupportedError
 
-from botorch_qhsri._portfolio import Cursor
-from botorch_qhsri._posterior import marginal_moments
+from botorch_qhsri._models.posterior import marginal_moments
+from botorch_qhsri._qhsri.portfolio import Cursor
 from botorch_qhsri.ax import _queue
 from tests.ax.helpers import PLANE, bowl, complete, keys, loss, make_client, run, started, unit
 

@@ -6,7 +6,7 @@ import threading
 import pytest
 
 from botorch_qhsri import Campaign, EvaluationError, Optimizer
-from botorch_qhsri._cli import main
+from botorch_qhsri._study.cli import main
 from tests.campaign.simulators import SQUARE, die_once, three_noises
 from tests.study.helpers import HANG, PATIENCE, noted_pids, scripted, square, survivors, wait_for
 

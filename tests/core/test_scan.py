@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from botorch_qhsri._core.scan import scan, scan_layout
-from botorch_qhsri._space.rows import nearest_few
+from botorch_qhsri._problem.space.rows import nearest_few
 from tests.support import F64
 
 

@@ -9,7 +9,7 @@ import torch
 
 from botorch_qhsri import fit_gp, optimize_qhsri, optimize_qhsri_discrete
 from botorch_qhsri._core.sums import sum_by
-from botorch_qhsri._posterior import marginal_moments
+from botorch_qhsri._models.posterior import marginal_moments
 from tests.support import F64, QUICK, assert_valid, bowl_data, bowl_model, unit_box
 
 ROOT = Path(__file__).parents[2]

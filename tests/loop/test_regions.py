@@ -13,7 +13,7 @@ from botorch_qhsri import (
     optimize_qhsri_discrete,
 )
 from botorch_qhsri._loop.region import find_region
-from botorch_qhsri._space import Space
+from botorch_qhsri._problem.space import Space
 from tests.support import F64, bowl_data, shared_rows, terms, unit_box
 
 

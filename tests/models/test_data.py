@@ -4,8 +4,8 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from botorch_qhsri._models import _data
-from botorch_qhsri._models._blocks import fitting_blocks, partition
+from botorch_qhsri._models import data as _data
+from botorch_qhsri._models.blocks import fitting_blocks, partition
 from tests.models.helpers import uniform
 
 values = st.sampled_from([0.0, -0.0, 1.0, -1.0, 2.0, 0.1, 0.1 + 2e-17, 1e300, 5e-324])

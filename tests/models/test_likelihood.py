@@ -6,8 +6,8 @@ import torch
 from scipy.optimize import minimize
 from scipy.stats import chi2, multivariate_normal, norm
 
-from botorch_qhsri._models._blocks import partition
-from botorch_qhsri._models._likelihood import Hyperprior, Likelihood, Observations, residuals
+from botorch_qhsri._models.blocks import partition
+from botorch_qhsri._models.likelihood import Hyperprior, Likelihood, Observations, residuals
 from tests.models.helpers import uniform, wave
 
 PRIOR = Hyperprior(lengthscale=(0.2, 1.0), variance=(1.0, 1.0), noise_factor=(1.0, 2.0))

@@ -4,8 +4,8 @@ from torch.testing import assert_close
 
 from botorch_qhsri._core import chunks
 from botorch_qhsri._models import LocalGP, ReplicatedGP, fit_gp
-from botorch_qhsri._models._kernel import Hyperparameters
-from botorch_qhsri._models._neighbors import NeighborIndex
+from botorch_qhsri._models.kernel import Hyperparameters
+from botorch_qhsri._models.neighbors import NeighborIndex
 from tests.models.helpers import noisy_runs, reference_posterior, rms, uniform, unit_bounds, wave
 
 

@@ -16,10 +16,10 @@ from hypothesis import strategies as st
 from scipy.stats import kendalltau
 
 from botorch_qhsri import LocalGP, OutcomeWarning, build_portfolio, fit_gp, optimize_qhsri
-from botorch_qhsri._models._warp import OutcomeWarp, WarpedGP
-from botorch_qhsri._models._warp_choice import _concordance, find_penalties
-from botorch_qhsri._steps.incumbent import Incumbent
-from botorch_qhsri._steps.returns import shared_improvement
+from botorch_qhsri._models.warp import OutcomeWarp, WarpedGP
+from botorch_qhsri._models.warp_choice import _concordance, find_penalties
+from botorch_qhsri._qhsri.steps.incumbent import Incumbent
+from botorch_qhsri._qhsri.steps.returns import shared_improvement
 from tests.support import F64, assert_valid, bowl_data, bowls, unit_box
 
 BOX = unit_box(3)

@@ -12,7 +12,7 @@ import pytest
 
 from botorch_qhsri import Campaign, EvaluationError
 from botorch_qhsri._campaign import runner
-from botorch_qhsri._cli import main
+from botorch_qhsri._study.cli import main
 from tests.study.helpers import (
     ENVIRONMENT,
     HANG,

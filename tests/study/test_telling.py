@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from botorch_qhsri import Campaign, JournalError, Optimizer
 from botorch_qhsri._campaign.journal import JournalWriter
-from botorch_qhsri._cli import main
+from botorch_qhsri._study.cli import main
 from tests.study.helpers import (
     ENVIRONMENT,
     OLD,
@@ -236,9 +236,9 @@ def test_a_writer_is_waited_for_only_so_long(campaign):
 # the signal to start, and tells. Every fifth is killed at a step of its write, lock in hand.
 CROWD = """
 import os, signal, sys
-import botorch_qhsri._cli.sheets
+import botorch_qhsri._study.cli.sheets
 from botorch_qhsri._campaign import journal
-from botorch_qhsri._cli import main
+from botorch_qhsri._study.cli import main
 
 def dying(step):
     def write(file, data):

@@ -1,0 +1,163 @@
+"""Choosing from the data which runs are penalties, and a warp for each output."""
+
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+from botorch.models.model import Model
+from torch import Tensor
+
+from botorch_qhsri import _tuning as tuning
+from botorch_qhsri._checks import show
+from botorch_qhsri._models.data import Runs, to_unit_cube
+from botorch_qhsri._models.estimate import EXACT_PRIOR
+from botorch_qhsri._models.kernel import Hyperparameters
+from botorch_qhsri._models.likelihood import JITTER, Likelihood, Observations
+from botorch_qhsri._models.warp import OutcomeWarp, WarpedGP
+
+_FEWEST = 8  # designs, below which leaving one out says nothing
+
+
+def read_warp(warp: Any) -> bool:
+    """Whether `warp` asks for warps."""
+    if warp is not False and not (isinstance(warp, str) and warp == "auto"):
+        raise ValueError(f"warp must be 'auto' or False, got warp={show(warp)}.")
+    return warp is not False
+
+
+def fit_warped(
+    fit: Callable[..., Model],
+    runs: Runs,
+    noisy: bool,
+    directions: Sequence[int],
+    linear: Collection[int] = (),
+    alone: bool | None = None,
+    warp: OutcomeWarp | None = None,
+) -> Model:
+    """`fit`, which is `fit_gp` with its options set, on warped outcomes, less the penalised runs.
+
+    Each of `directions` is 1 if its output is better high, -1 if low, and 0 to leave it alone.
+    The `linear` outputs are not warped. Nor is any under noise, where a warp of single runs would
+    move the optimum of their mean. `alone` says whether the problem has just one outcome, by
+    default if `runs` have. A given `warp` spares the choice.
+    """
+    X, Y, Yvar = runs.designs[runs.group], runs.Y, runs.Yvar
+    U, penalised = to_unit_cube(X, runs.bounds), torch.zeros_like(runs.group, dtype=torch.bool)
+    used = [(output, sign) for output, sign in enumerate(directions) if sign]
+    for output, sign in used:
+        rows = Y[:, output].isfinite().nonzero()[:, 0]
+        flags = find_penalties(U[rows], sign * Y[rows, output])
+        if flags.any() and (not noisy or _is_no_luck(runs, rows, flags, output)):
+            penalised[rows[flags]] = True
+    if not Y[~penalised].isfinite().any(0).all():  # each run is penalised in one output or another
+        penalised = torch.zeros_like(penalised)
+    kept, alone = ~penalised, len(used) == 1 if alone is None else alone
+    if warp is None:
+        parameters = Y.new_tensor([0.0, 1.0, 0.0]).repeat(Y.shape[1], 1)
+        for output, sign in [pair for pair in used if not noisy and pair[0] not in linear]:
+            rows = Y[:, output].isfinite() & kept
+            chosen = _choose(U[rows], sign * Y[rows, output], runs.cat_dims, alone)
+            parameters[output] = chosen * Y.new_tensor([sign, 1, sign])
+        warp = OutcomeWarp(*parameters.T.contiguous())
+    if not warp.side.any() and kept.all():
+        return fit(X, Y, runs.bounds, Yvar=Yvar, cat_dims=runs.cat_dims)
+    Z, Zvar = warp(Y[kept], None if Yvar is None else Yvar[kept])
+    latent = fit(X[kept], Z, runs.bounds, Yvar=Zvar, cat_dims=runs.cat_dims)
+    return WarpedGP(latent, warp, X, Y, penalised, runs.bounds)
+
+
+def find_penalties(U: Tensor, y: Tensor) -> Tensor:
+    """Mask (`n`) of the values `y`, at `U` (`n x d`), that stand for a crash or are stray.
+
+    They lie far below all the others, and are either alike or few. No increasing map would make a
+    function smooth across them.
+    """
+    values, order = y.sort(descending=True)
+    gaps, n = values[0] / 2 - values / 2, len(y)
+    is_jump = (gaps[1:] > tuning.PENALTY_JUMP * gaps[:-1]) & ((gaps.diff() > 0).cumsum(0) > 2)
+    distance, ordinary = (U[order] - U[order[0]]).norm(dim=-1), n
+    for start in reversed((is_jump.nonzero()[:, 0] + 1).tolist()):
+        alike = gaps[ordinary - 1] < 1.1 * gaps[start]
+        few = n - start <= max(2, tuning.STRAY_SHARE * n)
+        # Around an optimum that is being refined, it is the best values that stand apart.
+        among_others = 2 * distance[:start].max() > distance[start:ordinary].median()
+        if not ((alike or few) and among_others):
+            break
+        ordinary = start
+    return y < values[ordinary - 1]
+
+
+def _is_no_luck(runs: Runs, rows: Tensor, flags: Tensor, output: int) -> bool:
+    """Under noise: are these penalties a property of their designs, and not rare losses?"""
+    y, group, n = runs.Y[rows, output], runs.group[rows], len(runs.designs)
+    flagged, others = (group[mask].bincount(minlength=n) for mask in (flags, ~flags))
+    excess = (y[flags] - y[~flags].median()).abs().min() / (y[~flags].max() - y[~flags].min())
+    stated = runs.Yvar is not None and bool(runs.Yvar[rows[flags], output].isfinite().all())
+    repeats = stated or flagged.max() > 2 or excess > tuning.PENALTY_BEYOND_LOSSES
+    return bool(excess > 1e100 or (repeats and not (flagged * others).any()))
+
+
+def _candidates(y: Tensor) -> Tensor:
+    """Rows of knot, unit and side for values that are better high. The first is no warp."""
+    best, worst, median = y.max(), y.min(), y.median()
+    gaps, rises = (steps[steps > 0].sort().values for steps in (best - y, y - worst))
+    typical, one = gaps[len(gaps) // 2], torch.ones_like(best)
+    rows = [
+        (0 * one, one, 0 * one),
+        (best, typical, one),  # a shifted logarithm, for losses that span decades
+        (best, gaps[len(gaps) // 20], one),  # the same, reaching down to the best few
+        (median, typical / 2, one),  # only the worse half is compressed
+        (worst, rises[len(rises) // 2], -one),  # a sharp peak on a plateau
+    ]
+    return torch.stack([torch.stack(row) for row in rows])
+
+
+def _choose(U: Tensor, y: Tensor, cat_dims: tuple[int, ...], alone: bool) -> Tensor:
+    """The candidate whose GP best orders the designs, each left out in turn.
+
+    Only the better half counts for an outcome that is `alone`. A front or a limit may lie anywhere.
+    """
+    if len(y.unique()) < _FEWEST:
+        none = y.new_tensor([0.0, 1.0, 0.0])
+        return none if y.abs().max() < 1e100 else y.new_tensor([0.0, y.abs().max().item(), 1.0])
+    candidates = _candidates(y)
+    size = min(len(y), max(tuning.WARP_DESIGNS, 4 * U.shape[1]))
+    picks = torch.arange(size, device=y.device) * (len(y) - 1) // (size - 1)
+    rows = y.argsort(descending=True, stable=True)[picks]
+    Z = OutcomeWarp(*candidates.T).warp(y[rows, None])
+    Z = (Z - Z.mean(0)) / Z.std(0)
+    judged = size // 2 if alone else size
+    scores, start = torch.full_like(Z[0], -torch.inf), None
+    for i in (1, 3, 2, 0, 4):  # the first is the nearest to all the others, which start from it
+        if Z[:, i].isfinite().all() and Z[:, i].any():
+            mean, fitted = _left_out_means(U[rows], Z[:, i], cat_dims, start)
+            scores[i], start = (
+                _concordance(mean[:judged], y[rows[:judged]]),
+                start or fitted,
+            )
+    one_pair = 4 / (judged * (judged - 1))  # what swapping two designs changes: that is chance
+    scores[0] += max(
+        tuning.WARP_MARGIN if alone else tuning.WARP_MARGIN_FOR_SEVERAL, 1.5 * one_pair
+    )
+    return candidates[scores.argmax()]
+
+
+def _left_out_means(
+    U: Tensor, z: Tensor, cat_dims: tuple[int, ...], start: Hyperparameters | None
+) -> tuple[Tensor, Hyperparameters]:
+    jitter = JITTER[torch.float64]
+    data = Observations(U[None], z[None], torch.zeros_like(z)[None], torch.ones_like(z)[None])
+    likelihood = Likelihood(data, EXACT_PRIOR, cat_dims, jitter)
+    start = start or replace(likelihood.at_centre("matern52"), noise_factor=1e-3)
+    fitted, _ = likelihood.minimise([start])
+    covariance = fitted.covariance(U, U)
+    covariance.diagonal().add_(fitted.noise_factor + 2 * jitter * fitted.variance)
+    inverse = torch.cholesky_inverse(torch.linalg.cholesky(covariance))
+    return z - inverse @ (z - fitted.mean) / inverse.diagonal(), fitted
+
+
+def _concordance(a: Tensor, b: Tensor) -> Tensor:
+    """Kendall's tau-a, on any device."""
+    agreement = (a[:, None] - a).sign() * (b[:, None] - b).sign()
+    return agreement.sum() / (len(a) * (len(a) - 1))

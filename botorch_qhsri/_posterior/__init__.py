@@ -1,7 +1,0 @@
-"""Marginal posteriors of any BoTorch model."""
-
-from botorch_qhsri._posterior.marginal import MarginalPosterior
-from botorch_qhsri._posterior.models import LinearOutputs
-from botorch_qhsri._posterior.reader import marginal_moments, read_posterior
-
-__all__ = ["LinearOutputs", "MarginalPosterior", "marginal_moments", "read_posterior"]

@@ -1,0 +1,1 @@
+"""A file for each line of Algorithm 2; `algorithm` calls them in order."""

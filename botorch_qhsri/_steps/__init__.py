@@ -1,1 +1,0 @@
-"""A file for each line of Algorithm 2; `_algorithm` calls them in order."""

@@ -1,0 +1,208 @@
+import csv
+import io
+import os
+import re
+import runpy
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from botorch_qhsri import Campaign, Optimizer
+from botorch_qhsri._study.cli import main
+from tests.study.helpers import ENVIRONMENT, PATIENCE, QHSRI, ROOT, STUDY, filled, write
+
+WITHOUT_TORCH = """
+import sys
+from botorch_qhsri._study.cli import main
+for command in sys.argv[1:]:
+    try:
+        print("status", main(command.split()))
+    except SystemExit as stop:
+        print("status", stop.code)
+assert "torch" not in sys.modules
+"""
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+    return tmp_path
+
+
+def test_help_mistakes_and_tell_import_no_torch():
+    Campaign(write()).ask(2)
+    commands = {"--help": 0, "--version": 0, "rnu": 2, "run --help": 0, "init new.toml": 0}
+    commands |= {"tell study.toml -": 0, "tell study.toml nothing.csv": 2}
+    commands |= {"ask study.toml --pending": 0, "abandon study.toml 2": 0}
+    done = subprocess.run(
+        [sys.executable, "-c", WITHOUT_TORCH, *commands],
+        input="id,error,cost\n1,0.5,3\n",
+        env=ENVIRONMENT,
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stderr
+    assert list(map(int, re.findall(r"^status (\d+)", done.stdout, re.M))) == [*commands.values()]
+    assert [row["error"] for row in Campaign("study.toml").history()] == [0.5]
+
+
+def test_help_and_version_work_in_a_checkout_that_is_not_installed():
+    def output(option):  # -S hides every installed package
+        command = [sys.executable, "-S", "-m", "botorch_qhsri", option]
+        return subprocess.check_output(command, env=ENVIRONMENT, text=True)
+
+    assert "usage: qhsri" in output("--help")
+    assert f'version = "{output("--version").strip()}"' in (ROOT / "pyproject.toml").read_text()
+
+
+def test_every_public_name_can_be_imported():
+    import botorch_qhsri
+
+    names = {}
+    exec("from botorch_qhsri import *", names)
+    assert set(names) - {"__builtins__"} == set(botorch_qhsri.__all__) <= set(dir(botorch_qhsri))
+    assert names["Optimizer"] is Optimizer and not hasattr(botorch_qhsri, "optimiser")
+
+
+def test_init_ask_and_show_use_the_names(qhsri):
+    qhsri("init")
+    rows = list(csv.DictReader(io.StringIO(qhsri("ask study.toml --q 25"))))
+    assert ",".join(rows[0]) == "id,rate,agents,temperature,policy,seed,error,cost,failure"
+    assert rows[0]["agents"].isdigit() and rows[0]["error"] == ""
+    assert "No evaluation has succeeded" in qhsri("show study.toml")
+    Campaign("study.toml").tell(filled(Campaign("study.toml").pending()))
+    for source in ("study.toml", "study.jsonl"):
+        out = qhsri(f"show {source}")
+        assert re.search(r"error +cost +rate +agents +temperature +policy +runs +error 90%", out)
+        runs = sum(row["rate"] == rows[0]["rate"] for row in rows)
+        assert re.search(rf"{rows[0]['agents']} .* {rows[0]['policy']} +{runs} +\[", out)
+
+
+@pytest.mark.parametrize(
+    "setting, command, warp",
+    [
+        ("", "ask study.toml --q 1", True),
+        ("warp = false", "ask study.toml --q 1", False),
+        ("warp = false", "ask study.toml --q 1 --warp auto", True),
+        ("", "run Branin --budget 1 --warp off", False),
+    ],
+)
+def test_warp_reaches_the_optimizer(qhsri, monkeypatch, setting, command, warp):
+    made, make = [], Optimizer.__init__
+    monkeypatch.setattr(
+        Optimizer, "__init__", lambda o, *a, **k: made.append(o) or make(o, *a, **k)
+    )
+    write(setting + STUDY)
+    qhsri(command)
+    assert made[-1]._planner.settings.warp == warp
+
+
+def test_files_that_are_not_ours_or_not_yet_told_are_kept(qhsri):
+    write()
+    with Optimizer([[0.0], [1.0]], journal="run.jsonl") as opt:
+        opt.tell([0.5], 1.0)
+    Path("mine.csv").write_text("id,rate\n1,0.5\n")
+    for command in ("ask study.toml --q 2 --csv", "show study.toml --csv", "show run.jsonl --csv"):
+        assert "so it is kept" in qhsri(f"{command} mine.csv", status=2)
+    assert "so it is kept" in qhsri("show run.jsonl --report mine.csv", status=2)
+    assert "cannot be written" in qhsri("ask study.toml --q 2 --csv no/a.csv", status=2)
+    assert "so it is kept" in qhsri("init", status=2)
+    assert Path("mine.csv").read_text() == "id,rate\n1,0.5\n" and not Path("study.jsonl").exists()
+    qhsri("ask study.toml --q 2 --csv a.csv")
+    assert "2 pending evaluations" in qhsri("ask study.toml --q 2 --csv a.csv", status=2)
+    for _ in range(2):
+        qhsri("show study.toml --csv all.csv")
+        qhsri("show run.jsonl --csv run.csv --report run.html")
+    Path("all.csv").write_text(Path("all.csv").read_text().replace(",,,\n", ",1,2,\n", 1))
+    assert "results that are not stored" in qhsri("show study.toml --csv all.csv", status=2)
+    assert "Stored 1 result;" in qhsri("tell study.toml all.csv")
+    assert "Abandoned 1. 0 pending" in qhsri("abandon study.toml --all")
+    qhsri("ask study.toml --q 2 --csv a.csv")
+
+
+@pytest.mark.parametrize(
+    "command, message",
+    [
+        ("run study.toml --minimize", "--minimize does not go with a study"),
+        ("run study.toml", "no command or function"),
+        ("run study.toml --timeout 0", "not a time above 0"),
+        ("ask study.toml --q 1 --warp log", "neither auto nor off"),
+        ("ask study.toml --q 1 --device nowhere", "--device nowhere"),
+        ("ask run.jsonl --q 1", "starts with a study file"),
+        ("ask other.toml --q 1", "other.toml"),
+        ("ask study.toml --q 1 --csv study.jsonl", "overwrite the journal"),
+        ("abandon study.toml 3", "3 is not the id of a pending"),
+        ("tell study.toml study.toml", "has no header"),
+    ],
+)
+def test_mistakes_are_named(qhsri, command, message):
+    write()
+    assert message in qhsri(command, status=2)
+
+
+@pytest.mark.slow
+def test_three_plates_come_back_rounded_reordered_and_in_german(qhsri, folder):
+    shutil.copytree(ROOT / "examples/plate", folder, dirs_exist_ok=True)
+    lab, wells = runpy.run_path("reader.py"), {}
+    for _ in range(3):
+        qhsri("ask study.toml --q 96 --csv plate.csv")
+        lab["fill_in"](Path("plate.csv"))
+        assert re.match(r"Stored 96 results.*\. 0 pending", qhsri("tell study.toml plate.csv"))
+        assert "Stored 0 results; 96 already stored" in qhsri("tell study.toml plate.csv")
+        for well in csv.DictReader(
+            Path("plate.csv").read_text("cp1252").splitlines()[2:], delimiter=";"
+        ):
+            wells[int(well["id"])] = (
+                float(well["titre"].replace(",", ".")) if well["titre"] else None
+            )
+    campaign = Campaign("study.toml")
+    assert [(row["id"], row["titre"]) for row in campaign.history()] == list(wells.items())
+    assert sorted(wells) == list(range(1, 289))
+    best = campaign.best()[0]
+    assert lab["titre"](*(best[name] for name in (*lab["NUMBERS"], "strain"))) > 9
+
+
+@pytest.mark.slow
+def test_the_stochastic_executable(qhsri, folder):
+    shutil.copytree(ROOT / "examples/epidemic", folder / "there")
+    qhsri("run there/study.toml --budget 90 --q 75 --workers 2 --synchronous --quiet")
+    assert "90 evaluations" in qhsri("show there/study.toml --report report.html")
+    outbreak = runpy.run_path("there/sim.py")["outbreak"]
+    rows = Campaign("there/study.toml").history()
+    for row in rows:
+        again = outbreak(row["testing"], row["trigger"], row["policy"], row["seed"])
+        assert again == {"infected": row["infected"], "cost": row["cost"]}
+    assert len(rows) == 90 and "Outbreak response" in Path("report.html").read_text("utf-8")
+
+
+# Runs an array's tasks all at once, and loses the very first, as a failed node would.
+SBATCH = """#!/bin/sh
+for word; do case $word in --array=*) last=${word##*-};; esac; script=$word; done
+for n in $(seq "$last"); do
+  mkdir lost 2> /dev/null || SLURM_ARRAY_TASK_ID=$n sh -c "$script" &
+done
+wait
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform == "win32", reason="it needs a shell")
+def test_the_job_array_recipe_of_the_docs(folder):
+    shutil.copytree(ROOT / "examples/epidemic", folder, dirs_exist_ok=True)
+    page = (ROOT / "docs/studies.md").read_text("utf-8")
+    Path("rounds.sh").write_text(re.search(r"```sh\n(#!/bin/sh.*?)```", page, re.DOTALL)[1])
+    qhsri = f'#!/bin/sh\nexec "{QHSRI[0]}" -m botorch_qhsri "$@"\n'
+    for name, script in (("sbatch", SBATCH), ("qhsri", qhsri)):
+        Path(name).write_text(script)
+        Path(name).chmod(0o755)
+    environment = ENVIRONMENT | {"PATH": f"{folder}:{os.environ['PATH']}"}
+    subprocess.run(["sh", "rounds.sh", "2", "3"], env=environment, check=True, timeout=2 * PATIENCE)
+    rows = Campaign("study.toml").history()
+    assert sorted((row["id"], row["status"]) for row in rows) == [(n, "ok") for n in range(1, 7)]
+    assert main(["evaluate", "study.toml", "round.csv", "--row", "1"]) == 0  # a requeued task
+    assert main(["evaluate", "study.toml", "round.csv", "--row", "5"]) == 2
+    assert Campaign("study.toml").history() == rows
