@@ -2,12 +2,9 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 from botorch_qhsri._campaign.journal import Record
-
-if TYPE_CHECKING:
-    from botorch_qhsri._campaign.ledger import Ledger
 
 _LATEST_TIME = 1e11  # the year 5138
 _FIELDS = {  # those that an event must have, and those that it may have
@@ -18,6 +15,20 @@ _FIELDS = {  # those that an event must have, and those that it may have
     "reorder": ({"order"}, set()),
     "restate": (set(), {"problem", "study", "X", "outputs"}),
 }
+
+
+class State(Protocol):
+    """The part of a ledger that says which events may follow."""
+
+    shape: tuple[int, int]
+    waiting: dict[int, Any]
+    finished: int
+    next_id: int
+
+    @property
+    def rows(self) -> Any: ...
+
+    def knows(self, id: int) -> bool: ...
 
 
 def statement_in(record: Record) -> Record:
@@ -37,7 +48,7 @@ def shape_of(statement: Record) -> tuple[int, int]:
         raise ValueError(f"its problem is missing or incomplete ({error!r})") from error
 
 
-def check_event(event: Record, ledger: "Ledger") -> None:
+def check_event(event: Record, ledger: State) -> None:
     """Raise unless `event` is one that `ledger` could have written in its present state."""
     kind = event.get("event")
     if kind not in _FIELDS:
@@ -75,7 +86,7 @@ def check_event(event: Record, ledger: "Ledger") -> None:
             raise ValueError("its problem, X and outputs do not fit the evaluations so far")
 
 
-def _check_ids(kind: str, ids: list[int], ledger: "Ledger") -> None:
+def _check_ids(kind: str, ids: list[int], ledger: State) -> None:
     new = ids if kind == "ask" else [id for id in ids if not ledger.knows(id)]
     if len(set(ids)) < len(ids) or new != list(range(ledger.next_id, ledger.next_id + len(new))):
         raise ValueError(f"ids must differ, and new ones must count on from {ledger.next_id}")

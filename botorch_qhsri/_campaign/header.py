@@ -12,7 +12,7 @@ from botorch_qhsri._campaign.journal import Record
 from botorch_qhsri._checks import show
 from botorch_qhsri._errors import JournalError
 from botorch_qhsri._problem.domain import Domain
-from botorch_qhsri._study.problem import stored_problem
+from botorch_qhsri._problem.stated.problem import stored_problem
 
 _DTYPES = {"float32": torch.float32, "float64": torch.float64}
 _LEVELS = ("discrete_dims", "cat_dims")

@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 from botorch_qhsri._campaign.ledger import Design, Ledger
 from botorch_qhsri._errors import QHSRIWarning
 from botorch_qhsri._problem.domain import Domain
-from botorch_qhsri._study.sheets.cells import is_rounding
+from botorch_qhsri._problem.parameters import is_rounding
 
 _SAME_DESIGN = 1e-5  # of each range: what a round trip through text or float32 may change
 _NEAR, _EXAMINED = 0.05, 200  # of each range, and rows: where we look for coarser rounding

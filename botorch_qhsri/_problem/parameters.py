@@ -211,6 +211,24 @@ def plain(value: Any) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
+def is_rounding(told: float, exact: float) -> bool:
+    """Could `told` be `exact`, written with fewer digits?"""
+    if not math.isfinite(told):
+        return False
+    digits, _, exponent = repr(float(told)).partition("e")
+    whole, _, decimals = digits.partition(".")
+    zeros = len(whole) - len(whole.rstrip("0")) if told else 0
+    unit = 10.0 ** (int(exponent or 0) + (-len(decimals.rstrip("0")) or zeros))
+    # Zeros before the point may stand for dropped digits, but 100 is no rounding of 60.
+    limit = unit / 2 if unit <= 1 else min(unit / 2, max(0.5, 0.05 * abs(exact)))
+    return abs(told - exact) <= limit * (1 + 1e-9) + 1e-14 * abs(exact)
+
+
+def spelled(value: Any) -> str:
+    """A parameter's value as text, with all its digits."""
+    return str(value).lower() if isinstance(value, bool) else str(value)
+
+
 def suggestion(word: Any, known: Iterable[Any]) -> str:
     """The end of a message: the nearest valid spelling, or else what there is."""
     options = {str(option).casefold(): option for option in known}

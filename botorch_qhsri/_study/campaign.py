@@ -14,9 +14,9 @@ from botorch_qhsri._campaign.ledger import Ledger
 from botorch_qhsri._campaign.processes import stop_processes
 from botorch_qhsri._campaign.workers import WorkerPool, evaluate_in_worker
 from botorch_qhsri._problem.parameters import is_number, plain
+from botorch_qhsri._problem.stated.entries import at
 from botorch_qhsri._study.columns import labels_of
 from botorch_qhsri._study.durations import seconds
-from botorch_qhsri._study.entries import at
 from botorch_qhsri._study.file import Study, read_study
 from botorch_qhsri._study.report.export import named_table
 from botorch_qhsri._study.rows import column_names, read_rows

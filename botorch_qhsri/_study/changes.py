@@ -7,7 +7,7 @@ import numpy as np
 from botorch_qhsri._campaign.journal import Record
 from botorch_qhsri._campaign.ledger import Ledger
 from botorch_qhsri._problem.named import Choice, Parameter
-from botorch_qhsri._study.problem import NamedProblem, stored_problem
+from botorch_qhsri._problem.stated.problem import NamedProblem, stored_problem
 
 _ADVICE = (
     "It was left untouched. Undo the edit, or name a new journal and tell it the results that "

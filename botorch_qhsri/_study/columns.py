@@ -5,8 +5,8 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from botorch_qhsri._problem.named import Choice, NamedSpace, Parameter
-from botorch_qhsri._problem.parameters import is_number
-from botorch_qhsri._study.sheets.cells import as_text, folded, is_empty, read_number, spelled
+from botorch_qhsri._problem.parameters import is_number, spelled
+from botorch_qhsri._study.sheets.cells import as_text, folded, is_empty, read_number
 from botorch_qhsri._study.sheets.sheet import Sheet
 
 MISSING: Any = type("Missing", (), {"__repr__": lambda _: "an empty cell"})()

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from botorch_qhsri._campaign.imported import Imported
+from botorch_qhsri._problem.stated.entries import at, entry, table
+from botorch_qhsri._problem.stated.problem import KEYS, NamedProblem, read_problem
 from botorch_qhsri._study import pool
 from botorch_qhsri._study.durations import seconds
-from botorch_qhsri._study.entries import at, entry, table
-from botorch_qhsri._study.problem import KEYS, NamedProblem, read_problem
 from botorch_qhsri._study.sheets.reading import decode
 from botorch_qhsri._study.simulators import Command, Function
 

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from botorch_qhsri._problem.named import NamedSpace
-from botorch_qhsri._problem.parameters import is_number, suggestion
+from botorch_qhsri._problem.parameters import is_number, spelled, suggestion
+from botorch_qhsri._problem.stated.entries import entry, table
 from botorch_qhsri._study.columns import MISSING, parameter_values
-from botorch_qhsri._study.entries import entry, table
-from botorch_qhsri._study.sheets.cells import folded, spelled
+from botorch_qhsri._study.sheets.cells import folded
 from botorch_qhsri._study.sheets.reading import read_sheet
 from botorch_qhsri._study.sheets.sheet import Names, Sheet
 

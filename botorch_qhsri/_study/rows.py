@@ -10,10 +10,9 @@ import numpy as np
 from botorch_qhsri._campaign.evaluation import judged
 from botorch_qhsri._campaign.ledger import Design, Ledger, Outcome
 from botorch_qhsri._problem.named import Choice, Range
-from botorch_qhsri._problem.parameters import is_number, suggestion
+from botorch_qhsri._problem.parameters import is_number, is_rounding, suggestion
+from botorch_qhsri._problem.stated.problem import NamedProblem
 from botorch_qhsri._study.columns import MISSING, parameter_values, reasons, result_values
-from botorch_qhsri._study.problem import NamedProblem
-from botorch_qhsri._study.sheets.cells import is_rounding
 from botorch_qhsri._study.sheets.sheet import Names, Sheet
 
 _SAME = 1e-12  # spreadsheets keep 15 digits

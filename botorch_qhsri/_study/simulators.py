@@ -16,9 +16,9 @@ from botorch_qhsri._campaign.evaluation import Simulator, Task, judged
 from botorch_qhsri._campaign.imported import Imported
 from botorch_qhsri._campaign.ledger import Outcome
 from botorch_qhsri._campaign.processes import ending, processes_of
-from botorch_qhsri._problem.parameters import suggestion
-from botorch_qhsri._study.problem import NamedProblem
-from botorch_qhsri._study.sheets.cells import read_number, spelled
+from botorch_qhsri._problem.parameters import spelled, suggestion
+from botorch_qhsri._problem.stated.problem import NamedProblem
+from botorch_qhsri._study.sheets.cells import read_number
 from botorch_qhsri._study.sheets.sheet import scalar
 
 _PLACEHOLDER = re.compile(r"\{\{([^{}]+)\}\}|\{([^{}]+)\}")

@@ -8,8 +8,8 @@ from pathlib import Path
 import botorch_qhsri as package  # its error classes are looked up late, since they import torch
 from botorch_qhsri._campaign.journal import Contents, JournalWriter, read_journal
 from botorch_qhsri._campaign.ledger import Ledger
+from botorch_qhsri._problem.stated.problem import NamedProblem
 from botorch_qhsri._study.changes import restate
-from botorch_qhsri._study.problem import NamedProblem
 
 
 class Store:

@@ -9,7 +9,7 @@ import numpy as np
 
 from botorch_qhsri._campaign.ledger import Design, Ledger, Outcome
 from botorch_qhsri._problem.named import NamedSpace, Range
-from botorch_qhsri._study.problem import NamedProblem
+from botorch_qhsri._problem.stated.problem import NamedProblem
 from botorch_qhsri._study.rows import Row, is_same
 from botorch_qhsri._study.sheets.sheet import Sheet
 

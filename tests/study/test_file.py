@@ -5,10 +5,10 @@ import pytest
 
 from botorch_qhsri import Campaign
 from botorch_qhsri._problem.named import Choice, LinearConstraint, Range
+from botorch_qhsri._problem.stated.expressions import read_constraint
+from botorch_qhsri._problem.stated.problem import stored_problem
 from botorch_qhsri._study.example import EXAMPLE
-from botorch_qhsri._study.expressions import read_constraint
 from botorch_qhsri._study.file import read_study
-from botorch_qhsri._study.problem import stored_problem
 from tests.study.helpers import STUDY, square, write
 
 POOL = "name;n;solvent;t\na;6;water;0,7\nb;8;007;1,05\nc;12;water;1,4\nd;12;water;1,4\n"

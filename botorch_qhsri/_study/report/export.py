@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from botorch_qhsri._campaign.ledger import Ledger
-from botorch_qhsri._study.problem import NamedProblem
+from botorch_qhsri._problem.stated.problem import NamedProblem
 from botorch_qhsri._study.sheets.reading import read_sheet
 from botorch_qhsri._study.sheets.sheet import Names
 from botorch_qhsri._study.sheets.writing import Time, check_writable

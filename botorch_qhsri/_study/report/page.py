@@ -10,11 +10,11 @@ from torch import Tensor
 
 from botorch_qhsri._errors import NoResultError
 from botorch_qhsri._problem.named import Choice, Parameter
+from botorch_qhsri._problem.parameters import spelled
 from botorch_qhsri._study.report import diagnostics, text
 from botorch_qhsri._study.report.charts import Axis, Marks, bars, chart, escaped
 from botorch_qhsri._study.report.failures import grouped
 from botorch_qhsri._study.report.view import View, labels
-from botorch_qhsri._study.sheets.cells import spelled
 from botorch_qhsri._study.sheets.writing import check_writable, write_whole
 
 _OPENING = '<!DOCTYPE html>\n<html lang="en"><head><meta name="generator" content="botorch_qhsri">'

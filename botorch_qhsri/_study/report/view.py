@@ -6,8 +6,8 @@ from torch import Tensor
 
 from botorch_qhsri._campaign.optimizer import Optimizer
 from botorch_qhsri._problem.named import Choice, Parameter, Range
-from botorch_qhsri._study.problem import NamedProblem, stored_problem
-from botorch_qhsri._study.sheets.cells import spelled
+from botorch_qhsri._problem.parameters import spelled
+from botorch_qhsri._problem.stated.problem import NamedProblem, stored_problem
 
 
 class View:

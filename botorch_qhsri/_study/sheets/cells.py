@@ -1,6 +1,5 @@
 """What the text of a cell means, and how to write text so that a spreadsheet leaves it alone."""
 
-import math
 import re
 import unicodedata
 from collections.abc import Iterable
@@ -70,24 +69,6 @@ def read_number(text: str, decimal: str = ".") -> float | None:
     if grouped := _GROUPED.fullmatch(text):
         return float(text.replace(grouped[1], "").replace(",", "."))
     return None
-
-
-def is_rounding(told: float, exact: float) -> bool:
-    """Could `told` be `exact`, written with fewer digits?"""
-    if not math.isfinite(told):
-        return False
-    digits, _, exponent = repr(float(told)).partition("e")
-    whole, _, decimals = digits.partition(".")
-    zeros = len(whole) - len(whole.rstrip("0")) if told else 0
-    unit = 10.0 ** (int(exponent or 0) + (-len(decimals.rstrip("0")) or zeros))
-    # Zeros before the point may stand for dropped digits, but 100 is no rounding of 60.
-    limit = unit / 2 if unit <= 1 else min(unit / 2, max(0.5, 0.05 * abs(exact)))
-    return abs(told - exact) <= limit * (1 + 1e-9) + 1e-14 * abs(exact)
-
-
-def spelled(value: Any) -> str:
-    """A parameter's value as text, with all its digits."""
-    return str(value).lower() if isinstance(value, bool) else str(value)
 
 
 def printable(text: str) -> str:

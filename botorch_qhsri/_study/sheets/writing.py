@@ -11,7 +11,8 @@ from pathlib import Path
 from typing import Any
 
 from botorch_qhsri._extras import require
-from botorch_qhsri._study.sheets.cells import as_text, printable, spelled
+from botorch_qhsri._problem.parameters import spelled
+from botorch_qhsri._study.sheets.cells import as_text, printable
 
 _WORKBOOK_ROWS = 2**20
 

@@ -8,8 +8,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from botorch_qhsri._problem.parameters import is_rounding
 from botorch_qhsri._study.sheets import reading
-from botorch_qhsri._study.sheets.cells import as_text, is_rounding
+from botorch_qhsri._study.sheets.cells import as_text
 from botorch_qhsri._study.sheets.sheet import Names, Sheet
 from botorch_qhsri._study.sheets.writing import write_sheet
 

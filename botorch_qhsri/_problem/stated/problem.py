@@ -6,10 +6,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from botorch_qhsri._problem.named import Choice, NamedSpace, Parameter, Range, Value
-from botorch_qhsri._problem.parameters import is_number, plain
-from botorch_qhsri._study.entries import at, entry, one_of, table
-from botorch_qhsri._study.expressions import read_constraint
-from botorch_qhsri._study.sheets.cells import spelled
+from botorch_qhsri._problem.parameters import is_number, plain, spelled
+from botorch_qhsri._problem.stated.entries import at, entry, one_of, table
+from botorch_qhsri._problem.stated.expressions import read_constraint
 
 KEYS = ("name", "noisy", "parameters", "constants", "objectives", "constraints")
 RESERVED = ("id", "seed", "failure", "study_folder")
