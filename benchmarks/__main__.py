@@ -1,150 +1,35 @@
-"""Compare qHSRI with BoTorch's batch methods: `python -m benchmarks run quick`, then `report`."""
+"""Benchmarks of qHSRI beside its peers. Each command has its own --help."""
 
 import argparse
-from dataclasses import replace
-from pathlib import Path
+import sys
+from importlib import import_module
 
-import torch
-
-from benchmarks import report
-from benchmarks.limits import Limits
-from benchmarks.loop import Setup
-from benchmarks.methods import METHODS, RELEASED
-from benchmarks.problems import PROBLEMS, Data
-from benchmarks.runner import run_suite
-from benchmarks.suites import SUITES, Suite, grid
-from benchmarks.sweeps import run_sweeps
-from benchmarks.tables import CLOCKS
-
-_OUT = Path("build/benchmarks")
-_CUSTOM = {"seeds": 3, "q": 25, "batches": 8}
-_DATA = ("citycovid", "mnist", "barrel")
-_LOOP_ONLY = ("problems", "methods", *_CUSTOM, "first_seed", "timeout", "memory", *_DATA)
+# Each module has `main(arguments)`, and is imported only when its command is given.
+COMMANDS = {
+    "run": ("harness.command", "run a suite of closed loops, or resume it"),
+    "report": ("report.command", "print the tables and draw the figures"),
+    "speed": ("experiments.speed", "time a batch and a whole step, up to the largest sizes"),
+    "profile": ("experiments.profile_call", "one call's time, tensor operations and host syncs"),
+    "noise": ("experiments.noise", "how well the noise is learnt, beside hetGPy"),
+    "coverage": ("experiments.coverage", "how often the answer's intervals hold the truth"),
+    "journal": ("experiments.journal", "time telling results to a journal, and reopening it"),
+    "workers": ("experiments.workers", "how busy a run keeps its workers"),
+    "ax": ("experiments.ax_speed", "time a request in Ax, beside its default strategy"),
+    "optuna": ("experiments.optuna_waves", "Optuna studies in waves, beside TPE and GPSampler"),
+}
 
 
 def main(arguments: list[str] | None = None) -> None:
-    parser = _parser()
-    options = parser.parse_args(arguments)
+    arguments = sys.argv[1:] if arguments is None else arguments
+    parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    for name, (module, summary) in COMMANDS.items():
+        commands.add_parser(name, help=summary).set_defaults(module=f"benchmarks.{module}")
+    command = import_module(parser.parse_args(arguments[:1]).module)
     try:
-        options.command(options)
+        command.main(arguments[1:])
     except ValueError as error:
         parser.exit(2, f"error: {error}\n")
-
-
-def _run(options: argparse.Namespace) -> None:
-    folder = options.out / options.suite
-    if options.suite == "gpu":
-        _refuse(options, _LOOP_ONLY)
-        run_sweeps(folder, options.device, options.dtype, options.small)
-    else:
-        _refuse(options, ("small",))
-        limits = Limits(options.timeout or Limits.seconds, options.memory or Limits.gigabytes)
-        data = Data(options.citycovid, options.mnist, options.device, options.barrel)
-        setup = Setup(options.device, options.dtype, limits, data)
-        run_suite(_cases(options), folder, setup, options.first_seed)
-    print(f"Results are in {folder}. Next: python -m benchmarks report --results {options.out}")
-
-
-def _refuse(options: argparse.Namespace, names: tuple[str, ...]) -> None:
-    for name in names:
-        if getattr(options, name):
-            raise ValueError(
-                f"--{name.replace('_', '-')} does not apply to the suite {options.suite!r}."
-            )
-
-
-def _cases(options: argparse.Namespace) -> Suite:
-    if options.suite != "custom":
-        suite = SUITES[options.suite]
-    elif options.problems and options.methods:
-        seeds = dict.fromkeys(options.methods, _CUSTOM["seeds"])
-        suite = grid(options.problems, seeds, _CUSTOM["q"], _CUSTOM["batches"])
-    else:
-        raise ValueError("The suite 'custom' needs --problems and --methods.")
-    for field, wanted in (("problem", options.problems), ("method", options.methods)):
-        absent = set(wanted or ()) - {getattr(case, field) for case in suite}
-        if absent:
-            raise ValueError(
-                f"--{field}s: the suite {options.suite!r} has no such case with "
-                f"{', '.join(sorted(absent))}; 'custom' takes any."
-            )
-        suite = {c: n for c, n in suite.items() if not wanted or getattr(c, field) in wanted}
-    if not options.methods:  # these need another checkout, so they run only when named
-        suite = {case: n for case, n in suite.items() if case.method not in RELEASED}
-    sizes = {name: getattr(options, name) for name in ("q", "batches") if getattr(options, name)}
-    return {replace(case, **sizes): options.seeds or seeds for case, seeds in suite.items()}
-
-
-def _report(options: argparse.Namespace) -> None:
-    made = report.make_tables(options.results, options.clock)
-    if options.page:
-        report.fill_pages(options.page, options.results, options.clock)
-    for name, table in made.items():
-        print(f"## {name}\n\n{table}\n")
-    for path in report.draw_figures(
-        options.results, options.figures or options.results, options.clock
-    ):
-        print(f"Drew {path}")
-
-
-def _count(text: str) -> int:
-    if not text.isdecimal() or int(text) < 1:
-        raise argparse.ArgumentTypeError(f"must be a whole number of at least 1, got {text!r}")
-    return int(text)
-
-
-def _seed(text: str) -> int:
-    if not text.isdecimal():
-        raise argparse.ArgumentTypeError(f"must be a whole number of at least 0, got {text!r}")
-    return int(text)
-
-
-def _amount(text: str) -> float:
-    if not float(text) > 0:
-        raise argparse.ArgumentTypeError(f"must be above 0, got {text!r}")
-    return float(text)
-
-
-def _device(text: str) -> str:
-    available = ["cpu", *(f"cuda:{index}" for index in range(torch.cuda.device_count()))]
-    available += ["cuda"] * torch.cuda.is_available()
-    if text not in available:
-        raise argparse.ArgumentTypeError(f"this machine has {', '.join(available)}; got {text!r}")
-    return text
-
-
-def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
-    commands = parser.add_subparsers(required=True)
-
-    run = commands.add_parser("run", help="run a suite, or resume it")
-    run.set_defaults(command=_run)
-    add = run.add_argument
-    add("suite", choices=[*SUITES, "gpu", "custom"])
-    add("--problems", nargs="+", choices=PROBLEMS, metavar="NAME", help="only: %(choices)s")
-    add("--methods", nargs="+", choices=METHODS, metavar="NAME", help="only: %(choices)s")
-    add("--seeds", type=_count, help=f"how many (default: the suite's; custom: {_CUSTOM['seeds']})")
-    add("--first-seed", type=_seed, default=0, help="default 0; BBOB runs instance seed + 1")
-    add("--q", type=_count, help=f"batch size (custom: {_CUSTOM['q']})")
-    add("--batches", type=_count, help=f"batches in a run (custom: {_CUSTOM['batches']})")
-    add("--device", type=_device, default="cpu", help="cpu (default), cuda or cuda:N")
-    add("--dtype", choices=["float64", "float32"], default="float64")
-    add("--timeout", type=_amount, help=f"seconds to choose a batch (default {Limits.seconds:g})")
-    add("--memory", type=_amount, help=f"resident GB (default {Limits.gigabytes:g})")
-    add("--citycovid", type=Path, metavar="FOLDER", help="the public CityCOVID runs")
-    add("--mnist", type=Path, metavar="FOLDER", help="MNIST's IDX files (default: 5,000 digits)")
-    add("--barrel", type=Path, metavar="CSV", help="the public crossed-barrel tests")
-    add("--small", action="store_true", help="gpu suite: tiny sizes, to check that it runs")
-    add("--out", type=Path, default=_OUT, help="folder for results (default %(default)s)")
-
-    show = commands.add_parser("report", help="print the tables and draw the figures")
-    show.set_defaults(command=_report)
-    add = show.add_argument
-    add("--results", type=Path, default=_OUT, help="as run's --out (default %(default)s)")
-    add("--figures", type=Path, help="folder for the figures (default: the results')")
-    add("--page", type=Path, nargs="+", help="Markdown files whose marked tables to rewrite")
-    add("--clock", choices=CLOCKS, default="wall", help="cpu suits one thread on a busy machine")
-    return parser
 
 
 if __name__ == "__main__":

@@ -11,7 +11,7 @@ from botorch.test_functions.base import MultiObjectiveTestProblem
 from botorch.utils.transforms import normalize
 from torch import Tensor
 
-from benchmarks.metrics import hypervolume
+from benchmarks.harness.metrics import hypervolume
 from benchmarks.problems.task import pool_rows
 from botorch_qhsri._extras import require
 

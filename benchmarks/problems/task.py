@@ -11,7 +11,7 @@ from botorch.test_functions.base import BaseTestProblem
 from botorch.utils.transforms import unnormalize
 from torch import Tensor
 
-from benchmarks.metrics import score
+from benchmarks.harness.metrics import score
 
 
 def pool_rows(X: Tensor, pool: Tensor) -> Tensor:

@@ -3,8 +3,9 @@ import math
 import optuna
 import pytest
 
-from benchmarks import optuna_tables, optuna_waves
-from benchmarks.results import read, write
+from benchmarks.experiments import optuna_waves
+from benchmarks.harness.results import read, write
+from benchmarks.report import optuna_tables
 
 HARTMANN = [0.20168952, 0.15001069, 0.47687398, 0.27533243, 0.31165162, 0.65730054]
 OPTIMA = {

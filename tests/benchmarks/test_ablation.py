@@ -4,8 +4,8 @@ import functools
 
 import pytest
 
-from benchmarks import ablation
-from benchmarks.loop import Case
+from benchmarks.experiments import ablation
+from benchmarks.harness.loop import Case
 from benchmarks.problems import Task
 
 SMALL = {

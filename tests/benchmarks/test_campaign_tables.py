@@ -1,6 +1,8 @@
 import pytest
 
-from benchmarks import campaign_tables, journal, results, workers
+from benchmarks.experiments import journal, workers
+from benchmarks.harness import results
+from benchmarks.report import campaign_tables
 
 
 @pytest.mark.slow

@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import pytest
 
-from benchmarks import methods, results, runner
 from benchmarks.__main__ import main
-from benchmarks.loop import Setup
+from benchmarks.harness import methods, results, runner
+from benchmarks.harness.loop import Setup
+from benchmarks.harness.suites import SUITES
 from benchmarks.problems import Data
-from benchmarks.suites import SUITES
 
 
 def run(out, line):

@@ -3,9 +3,9 @@
 import pytest
 import torch
 
-from benchmarks.limits import Limits
-from benchmarks.loop import Case, Setup, final_gap, run_loop
-from benchmarks.methods import METHODS
+from benchmarks.harness.limits import Limits
+from benchmarks.harness.loop import Case, Setup, final_gap, run_loop
+from benchmarks.harness.methods import METHODS
 from benchmarks.problems import PROBLEMS, Data, Task, make_task
 from benchmarks.problems.lander import LunarLander
 

@@ -7,11 +7,11 @@ from botorch.models import SingleTaskGP
 from botorch.sampling import SobolQMCNormalSampler
 from botorch.test_functions import Levy
 
-from benchmarks import methods, turbo
-from benchmarks.loop import Case, Setup, final_gap, run_loop
+from benchmarks.harness import methods, turbo
+from benchmarks.harness.loop import Case, Setup, final_gap, run_loop
+from benchmarks.harness.qaei import nested_maximum, qLogApproximateEI
+from benchmarks.harness.standalone import OptimizerSearch, Standalone, product
 from benchmarks.problems import Data, Task, make_task
-from benchmarks.qaei import nested_maximum, qLogApproximateEI
-from benchmarks.standalone import OptimizerSearch, Standalone, product
 from botorch_qhsri import Optimizer
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*known numerical issues")

@@ -6,9 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from benchmarks.loop import Case
-from benchmarks.paired import compare, ratio
-from benchmarks.summary import Series
+from benchmarks.harness.loop import Case
+from benchmarks.report.paired import compare, ratio
+from benchmarks.report.summary import Series
 
 
 def seeded(values):

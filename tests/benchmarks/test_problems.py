@@ -11,7 +11,7 @@ from botorch.utils.multi_objective.box_decompositions import DominatedPartitioni
 from hypothesis import given
 from hypothesis import strategies as st
 
-from benchmarks.metrics import hypervolume
+from benchmarks.harness.metrics import hypervolume
 from benchmarks.problems import PROBLEMS, Data, cnn, make_task, synthetic
 from benchmarks.problems.citycovid import CityCovid
 from benchmarks.problems.lander import HAND_MADE, LunarLander, action

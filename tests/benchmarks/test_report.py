@@ -7,9 +7,10 @@ from pathlib import Path
 
 import pytest
 
-from benchmarks import ax_tables, figures, paper_tables, report, results, summary, tables
-from benchmarks.loop import Case, Setup
-from benchmarks.suites import SUITES
+from benchmarks.harness import results
+from benchmarks.harness.loop import Case, Setup
+from benchmarks.harness.suites import SUITES
+from benchmarks.report import ax_tables, figures, pages, paper_tables, summary, tables
 
 ROOT = Path(__file__).parents[2]
 VERSION_1 = Path(__file__).parent / "fixtures" / "version1"
@@ -28,7 +29,7 @@ def store(folder, method, gaps, seconds=1, problem="hartmann6", q=5, batches=1):
 def test_tables_and_figures_show_medians_with_5_and_95_percent(tmp_path):
     store(tmp_path / "single", "qhsri", range(0, 101, 10), seconds=0.25)
     store(tmp_path / "single", "qlogei", [20, 25, 99], seconds=30)
-    made = report.make_tables(tmp_path, "cpu")
+    made = pages.make_tables(tmp_path, "cpu")
     assert "| qHSRI | 11 | 50 (5.0 to 95) | 1 of 11 |  |  | 0.75 |" in made["single"]
     figure = figures.suite_figure(list(summary.load(tmp_path / "single").values()), "cpu")
     by_evaluations, by_time = figure.axes
@@ -42,7 +43,7 @@ def test_seeds_that_a_peer_did_not_run_cannot_flatter_us(tmp_path):
     store(tmp_path / "single", "qhsri", [0.12] * 5 + [0.0001] * 6)
     store(tmp_path / "single", "thompson", [0.1201] * 5)
     store(tmp_path / "single", "sobol", [1.2] * 11)
-    made = report.make_tables(tmp_path, "cpu")
+    made = pages.make_tables(tmp_path, "cpu")
     assert made["standing"].endswith("| qHSRI | Thompson | 5 | 1.0 (1.0 to 1.0) | tie |")
     assert "| 6 of 11 |" in made["single"]
 
@@ -52,7 +53,7 @@ def test_the_headline_names_the_worst_loss_and_leaves_out_what_has_not_run(tmp_p
     for problem, gap in [("hartmann6", 1), ("levy8", 6), ("ackley5", 4), ("branin12", 2)]:
         store(tmp_path / "single", "qhsri", [gap] * 5, problem=problem)
         store(tmp_path / "single", "thompson", [2] * 5, problem=problem)
-    loss, tally = report.make_tables(tmp_path, "cpu")["headline"].splitlines()[2:]
+    loss, tally = pages.make_tables(tmp_path, "cpu")["headline"].splitlines()[2:]
     assert loss.endswith("| levy8, 1 x 5 | qHSRI | Thompson | 3.0 (3.0 to 3.0) | behind |")
     assert tally.endswith("| ahead 1, tie 1, behind 2 |")
 
@@ -62,7 +63,7 @@ def test_bbob_counts_functions_once_on_shared_instances_with_a_floor(tmp_path):
     for method, each in gaps.items():
         for name, values in zip(["bbob10-f1", "bbob10-f2"], each, strict=True):
             store(tmp_path / "bbob", method, values, problem=name)
-    made = report.make_tables(tmp_path, "cpu")
+    made = pages.make_tables(tmp_path, "cpu")
     ours, cma, tpe, best = made["bbob"].splitlines()[2:]
     assert ours.startswith("| qHSRI | 4 | 1.5 |")
     assert cma.startswith("| CMA-ES | 3 | 1.5 | 0.20 (")  # sqrt(0.01 * 4)
@@ -86,7 +87,7 @@ def test_the_papers_claims_are_judged_only_where_its_rule_ran_on_enough_seeds(tm
 
 
 def test_version_1_results_open_and_take_more_runs(tmp_path):
-    made = report.make_tables(VERSION_1, "cpu")
+    made = pages.make_tables(VERSION_1, "cpu")
     assert "| hartmann6, 8 x 25 | qLogEI | 1 | 0.12 (0.12 to 0.12) |" in made["single"]
     assert "| pool | 1,000 | 30 | 4 |" in made["gpu"]
     assert "| qLogEI | not recorded (1) |" in made["provenance"]
@@ -154,16 +155,16 @@ def test_cells_stay_text():
 
 def test_only_marked_tables_of_a_page_change():
     page = "a\n<!-- table: t -->\nold\n<!-- end -->\nb\n"
-    assert report.fill_page(page, {"t": r"\1"}) == page.replace("old", r"\1")
+    assert pages.fill_page(page, {"t": r"\1"}) == page.replace("old", r"\1")
     with pytest.raises(ValueError, match="asks for table 't'; there are u"):
-        report.fill_page(page, {"u": ""})
+        pages.fill_page(page, {"u": ""})
     with pytest.raises(ValueError, match="lacks its <!-- end -->"):
-        report.fill_page("<!-- table: t -->\nprose\n" + page, {"t": ""})
+        pages.fill_page("<!-- table: t -->\nprose\n" + page, {"t": ""})
 
 
 @pytest.fixture(scope="module")
 def published():
-    return report.page_tables(ROOT / "benchmarks/results", "cpu")
+    return pages.page_tables(ROOT / "benchmarks/results", "cpu")
 
 
 @pytest.mark.parametrize(
@@ -171,7 +172,7 @@ def published():
 )
 def test_published_tables_are_those_of_the_committed_results(page, published):
     text = page.read_text("utf-8")
-    assert report.fill_page(text, published) == text
+    assert pages.fill_page(text, published) == text
 
 
 @pytest.mark.parametrize("suite", SUITES)

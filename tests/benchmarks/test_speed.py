@@ -5,8 +5,10 @@ from functools import partial
 import pytest
 import torch
 
-from benchmarks import profile_call, results, speed, speed_tables
-from benchmarks.timing import Bench
+from benchmarks.experiments import profile_call, speed
+from benchmarks.experiments.timing import Bench
+from benchmarks.harness import results
+from benchmarks.report import speed_tables
 from botorch_qhsri import hsri_weights, optimize_qhsri
 from tests.support import bowl_model, unit_box
 

@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from benchmarks import noise as benchmark
+from benchmarks.experiments import noise as benchmark
 from botorch_qhsri._models import fit_gp
 from tests.models.helpers import noisy_runs, ramp, rms, uniform, unit_bounds, wave
 

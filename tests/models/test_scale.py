@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from benchmarks import scale
+from benchmarks.experiments import scale
 from botorch_qhsri import fit_gp, optimize_qhsri
 from tests.models.helpers import rms, uniform, unit_bounds
 

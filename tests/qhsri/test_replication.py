@@ -10,7 +10,7 @@ from botorch.models import SingleTaskGP
 from botorch.test_functions import DTLZ2, BraninCurrin
 from torch.quasirandom import SobolEngine
 
-from benchmarks.metrics import hypervolume
+from benchmarks.harness.metrics import hypervolume
 from botorch_qhsri import Optimizer, QHSRIOptions, _tuning, build_portfolio
 from botorch_qhsri._loop import planner
 from botorch_qhsri._models.posterior.candidates import Candidates
