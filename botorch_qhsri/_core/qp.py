@@ -6,7 +6,7 @@ y'Py / 2 - r'y over y >= 0. All tensors here are float64.
 
 import numpy as np
 import torch
-from scipy.linalg import solve_triangular
+from scipy.linalg import cho_factor, cho_solve, solve_triangular
 from scipy.optimize import nnls
 from torch import Tensor
 
@@ -15,7 +15,7 @@ from botorch_qhsri._extras import require
 SOLVERS = ("auto", "qpth")
 _PATIENCE = 6  # pivoting steps without progress before the safeguard takes over
 _TOLERANCE = 1e-11
-_MOST_ON_HOST = 160  # assets of a single problem: one transfer then beats a sync for each step
+MOST_ON_HOST = 512  # assets of a single problem: one transfer then beats a sync for each step
 
 
 def solve_qp(P: Tensor, solver: str = "auto", ridge: float = 1e-13) -> Tensor:
@@ -42,8 +42,8 @@ def _solve(C: Tensor, b: Tensor, solver: str, ridge: float) -> Tensor:
             _require_finite(bool(definite.isfinite().all()))
             torch.linalg.cholesky(definite.detach())  # qpth would go on with any matrix
             return _solve_with_qpth(definite, b)
-        if len(C) == 1 and b.shape[1] <= _MOST_ON_HOST:
-            x = _least_squares(definite[0].detach(), b[0].detach())[None]
+        if len(C) == 1 and b.shape[1] <= MOST_ON_HOST:
+            x = _solve_on_host(definite[0].detach(), b[0].detach())[None]
         else:
             x = _pivot(definite.detach(), b.detach())
         if C.requires_grad:
@@ -77,10 +77,11 @@ def _solve_on(support: Tensor, size: int, C: Tensor, b: Tensor) -> tuple[Tensor,
 def _pivot(C: Tensor, b: Tensor) -> Tensor:
     """Block principal pivoting: swap every asset that breaks its optimality condition."""
     _require_finite(bool(C.isfinite().all()))
-    support, size = b > 0, b.shape[1]
+    support = b > 0
+    size = b.shape[1] if len(C) > 1 else int(support.sum())
     fewest, patience = b.numel() + 1, _PATIENCE
     while patience:
-        x, failed = _solve_on(support, size if len(C) > 1 else int(support.sum()), C, b)
+        x, failed = _solve_on(support, size, C, b)
         slack = (C @ x[..., None])[..., 0] - b
         wrong = torch.where(support, x, slack) < -_TOLERANCE
         support = support ^ wrong
@@ -92,19 +93,35 @@ def _pivot(C: Tensor, b: Tensor) -> Tensor:
         if count == 0:
             return x
         fewest, patience = (count, _PATIENCE) if count < fewest else (fewest, patience - 1)
-    # Block pivoting can cycle. Lawson and Hanson's method cannot, so it finishes those problems.
+    # Block pivoting can cycle. The host finishes those problems.
     for i in wrong.any(-1).nonzero()[:, 0].tolist():
-        x[i] = _least_squares(C[i], b[i])
+        x[i] = _solve_on_host(C[i], b[i])
     return x
 
 
-def _least_squares(C: Tensor, b: Tensor) -> Tensor:
-    """One problem as non-negative least squares, on the host."""
+def _solve_on_host(C: Tensor, b: Tensor) -> Tensor:
+    """One problem, for one transfer whatever the number of steps."""
     both = torch.cat([C, b[None]]).cpu().numpy()
     _require_finite(np.isfinite(both).all())
-    factor = np.linalg.cholesky(both[:-1])
-    target = solve_triangular(factor, both[-1], lower=True, check_finite=False)
-    return torch.from_numpy(nnls(factor.T, target, maxiter=100 * len(target))[0]).to(C)
+    return torch.from_numpy(_pivot_one(both[:-1], both[-1])).to(C)
+
+
+def _pivot_one(C: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """`_pivot` in NumPy. If it cycles, Lawson and Hanson's method, which cannot."""
+    support, fewest, patience = b > 0, len(b) + 1, _PATIENCE
+    while patience:
+        x, held = np.zeros_like(b), np.flatnonzero(support)
+        if len(held):
+            factor = cho_factor(C[held][:, held], overwrite_a=True, check_finite=False)
+            x[held] = cho_solve(factor, b[held], check_finite=False)
+        wrong = np.where(support, x, C @ x - b) < -_TOLERANCE
+        if (count := int(wrong.sum())) == 0:
+            return x
+        support ^= wrong
+        fewest, patience = (count, _PATIENCE) if count < fewest else (fewest, patience - 1)
+    root = np.linalg.cholesky(C)
+    target = solve_triangular(root, b, lower=True, check_finite=False)
+    return nnls(root.T, target, maxiter=100 * len(b))[0]
 
 
 def _solve_with_qpth(C: Tensor, b: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from botorch_qhsri._checks import as_finite
 from botorch_qhsri._core.dominance import covers, non_dominated
-from botorch_qhsri._core.qp import SOLVERS, solve_qp
+from botorch_qhsri._core.qp import MOST_ON_HOST, SOLVERS, solve_qp
 
 MAX_DENSE_ASSETS = 10_000
 _MOST_PAIRWISE = 1024  # assets that are compared pair by pair, in all problems at once
@@ -140,6 +140,9 @@ def _majorant_corners(points: np.ndarray) -> np.ndarray:
 
 
 def _solve_dense(u: Tensor, solver: str) -> Tensor:
+    if solver == "auto" and len(u) == 1 and u.shape[1] <= MOST_ON_HOST:
+        # Masked and not compacted, which would take a sync to count the front.
+        return solve_qp(shared_volume(u * _front_mask(u.detach())[..., None]), solver)
     if u.shape[1] <= _MOST_PAIRWISE:
         parts = u.detach().split(max(_MOST_PAIRWISE**2 * 16 // u.shape[1] ** 2, 1))
         inside, index = torch.cat([_front_mask(part) for part in parts]).sort(

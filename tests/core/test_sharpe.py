@@ -63,7 +63,10 @@ def test_optimality_conditions(size, s, grid, roughness, seed):
     u = (u * grid).ceil() / grid  # coarse grids give ties and duplicates
     assert_optimal(u, hsri_weights(u, [0.0] * s))
     assert_optimal(u, hsri_weights(torch.stack([u.flip(0), u]), [0.0] * s)[1])
-    with mock.patch.object(_sharpe, "_MOST_PAIRWISE", 0):
+    with (
+        mock.patch.multiple(_sharpe, _MOST_PAIRWISE=0, MOST_ON_HOST=0),
+        mock.patch.object(_qp, "MOST_ON_HOST", 0),
+    ):
         assert_optimal(u, hsri_weights(u, [0.0] * s))
 
 
@@ -73,12 +76,13 @@ def test_assets_that_nearly_coincide(s):
     assert_optimal(u, hsri_weights(u, [0.0] * s))
 
 
-def test_the_safeguard_finishes_what_pivoting_does_not(monkeypatch):
+@pytest.mark.parametrize("on_host", [0, 80])
+def test_the_safeguard_finishes_what_pivoting_does_not(on_host, monkeypatch):
     u = front(80, 3) * (1 + 0.05 * torch.rand(80, 1, dtype=F64))
     calls = []
     nnls = _qp.nnls
     monkeypatch.setattr(_qp, "_PATIENCE", 1)
-    monkeypatch.setattr(_qp, "_MOST_ON_HOST", 0)
+    monkeypatch.setattr(_qp, "MOST_ON_HOST", on_host)
     monkeypatch.setattr(_qp, "nnls", lambda *a, **k: calls.append(1) or nnls(*a, **k))
     monkeypatch.setattr(_qp, "_TOLERANCE", -1.0)  # no step is ever accepted
     assert_optimal(u, hsri_weights(u, [0.0] * 3))
@@ -163,7 +167,7 @@ def test_bad_input(arguments, message):
 def test_the_dense_limit_is_refused(monkeypatch):
     monkeypatch.setattr(_sharpe, "MAX_DENSE_ASSETS", 5)
     with pytest.raises(ValueError, match=r"6 non-dominated rows.*at most 5"):
-        hsri_weights(front(6, 3))
+        hsri_weights(front(2, 6, 3))
 
 
 @pytest.mark.parametrize("error", [1e-15, 1e-10, 1e-3])

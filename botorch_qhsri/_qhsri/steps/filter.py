@@ -8,7 +8,7 @@ from torch.special import log_ndtr, ndtri
 
 from botorch_qhsri import _tuning as tuning
 from botorch_qhsri._core.dominance import covers
-from botorch_qhsri._core.random import make_generator, sobol
+from botorch_qhsri._core.random import make_generator, shifted_sobol
 from botorch_qhsri._models.posterior.candidates import Candidates
 from botorch_qhsri._models.posterior.predictor import in_chunks
 from botorch_qhsri._qhsri.problem import Problem
@@ -58,7 +58,7 @@ def log_probability(candidates: Candidates, incumbent: Incumbent) -> Tensor:
         return feasible + log_ndtr((mean - incumbent.corners(mean)) / deviation).sum(-1)
     # Sampled beyond the reference point, whose own probability is exact.
     beyond = log_ndtr((mean - incumbent.ref) / deviation)
-    quantiles = sobol(make_generator(0, mean.device), _SAMPLES, incumbent.p)
+    quantiles = shifted_sobol(make_generator(0, mean.device), _SAMPLES, incumbent.p)
     draws = mean[:, None] - deviation[:, None] * ndtri(quantiles * beyond.exp()[:, None])
     draws = torch.where(draws.isfinite(), draws, incumbent.ref).reshape(-1, incumbent.p)
     rows = _CHUNK // len(incumbent.front) + 1
