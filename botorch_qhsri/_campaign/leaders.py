@@ -13,6 +13,7 @@ from botorch_qhsri._core.random import make_generator, normal
 from botorch_qhsri._errors import NoResultError
 from botorch_qhsri._loop.planner import Planner
 from botorch_qhsri._loop.state import Snapshot
+from botorch_qhsri._models.warp_choice import units_of
 
 _DRAWS = 2048  # joint ones: a probability then has a standard error of 0.011 at most
 _MARGINAL_DRAWS = 32  # for the deviations of the objectives, which only screen designs
@@ -66,8 +67,8 @@ class Standings:
         if planner.settings.noisy:
             agree = (excess == 0).all(0) & (len(state.X) - len(designs) >= _AGREEING_RUNS)
             is_exact = torch.from_numpy(agree).to(Y.device)
-            mean, variance = planner.predict(state, X)
-            Y, deviation = torch.where(is_exact, Y, mean), variance.sqrt() * ~is_exact
+            mean, deviation = planner.estimate(state, X)
+            Y, deviation = torch.where(is_exact, Y, mean), deviation * ~is_exact
         inside = domain.space.contains(X)
         if not (self._objectives.feasible(Y) & inside).any():
             raise NoResultError(
@@ -76,7 +77,9 @@ class Standings:
         self.X, self.Y, self.deviation = X[inside], Y[inside], deviation[inside]
         self.runs = torch.from_numpy(runs).to(X.device)[inside]
         self._generator = make_generator(0, X.device)
-        self._gains = self._objectives.gains(self.Y)
+        gains = self._objectives.gains(self.Y)
+        self._units = units_of(gains, gains.dtype)  # so that their variances can be held
+        self._gains = gains / self._units
         self._gain_variance, self._feasibility = self._screen()
 
     def best(self, top: int) -> tuple[Tensor, Tensor]:
@@ -119,7 +122,10 @@ class Standings:
     def _judge(self, draws: Tensor) -> tuple[Tensor, Tensor]:
         """The objectives (`s x n x p`) and the feasibility (`s x n`) of `s x n x m` outputs."""
         rows, shape = draws.flatten(0, 1), draws.shape[:2]
-        gains, feasible = self._objectives.gains(rows), self._objectives.feasible(rows)
+        gains, feasible = (
+            self._objectives.gains(rows) / self._units,
+            self._objectives.feasible(rows),
+        )
         return gains.unflatten(0, shape), feasible.view(shape)
 
     def _is_clearly_dominated(self, front: Tensor) -> Tensor:

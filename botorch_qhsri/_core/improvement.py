@@ -10,6 +10,7 @@ from torch.special import erfcx
 from botorch_qhsri._core.constants import constant
 
 _DENSITY = (2 * math.pi) ** -0.5  # the normal density at 0
+_PATCH = 32  # members at most
 
 
 def log_expected_excess(mean: Tensor, deviation: Tensor) -> Tensor:
@@ -48,12 +49,43 @@ def corners_among(
     A dominated point gets what it would have to beat in each objective on its own. `seen`
     (`n x f`) masks the rivals (`f x p`) that count for each point.
     """
-    behind = rivals.T[:, None] < points.T[:, :, None]
-    count = behind.sum(0, dtype=torch.int16)
-    covers_the_rest = count == behind
-    if seen is not None:
-        covers_the_rest &= seen
-    return torch.where(covers_the_rest, rivals.T[:, None], -math.inf).amax(-1).T.maximum(ref)
+    reach = _reach(points, rivals.T[:, None])
+    reach = reach if seen is None else reach.masked_fill(~seen, -math.inf)
+    return reach.amax(-1).T.maximum(ref)
+
+
+def _reach(points: Tensor, rivals: Tensor) -> Tensor:
+    """Each objective (`p x n x f`) of the `rivals` (`p x (1 or n) x f`) that cover a point
+    (`n x p`) in all the others, and minus infinity for the rest."""
+    behind = rivals < points.T[:, :, None]
+    return torch.where(behind.sum(0, dtype=torch.int16) == behind, rivals, -math.inf)
+
+
+class Patches(NamedTuple):
+    """A large front in patches of neighbours, so that `corners_among` need look into only a few."""
+
+    members: Tensor  # p x k x size
+    tops: Tensor  # p x 1 x k, the best of each patch in each objective
+    ref: Tensor
+
+    @classmethod
+    def of(cls, front: Tensor, ref: Tensor) -> "Patches":
+        f, p = front.shape
+        splits = (f // _PATCH).bit_length()
+        rows = torch.arange(-(-f >> splits) << splits, device=front.device) % f
+        members = front[rows][None]
+        for split in range(splits):
+            order = members[..., split % p, None].argsort(1)
+            members = members.take_along_dim(order, 1).view(2 * len(members), -1, p)
+        members = members.permute(2, 0, 1).contiguous()
+        return cls(members, members.amax(-1)[:, None], ref)
+
+    def corners_of(self, points: Tensor) -> Tensor:
+        """One member of each patch gives a bound, which only some patches' tops can beat."""
+        bound = corners_among(points, self.members[..., 0].T, self.ref).T
+        row, patch = (_reach(points, self.tops) > bound[..., None]).any(0).nonzero().T
+        found = _reach(points[row], self.members[:, patch]).amax(-1)
+        return bound.scatter_reduce(1, row.expand_as(found), found, "amax").T
 
 
 class Staircase(NamedTuple):

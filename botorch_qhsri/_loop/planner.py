@@ -71,6 +71,12 @@ class Planner:
             mean, variance = self._surrogate(state).predict(X)
         return mean.to(X.dtype) * self.objectives.signs, variance.to(X.dtype)
 
+    def estimate(self, state: Snapshot, X: Tensor) -> tuple[Tensor, Tensor]:
+        """`predict`, with deviations in place of variances."""
+        with self._lock, torch.inference_mode(False):
+            mean, deviation = self._surrogate(state).estimate(X)
+        return mean.to(X.dtype) * self.objectives.signs, deviation.to(X.dtype)
+
     def correlation(self, state: Snapshot, X: Tensor) -> Tensor:
         """The correlations (`m x n x n`, float64) of the errors of `predict` at a few designs."""
         with self._lock, torch.inference_mode(False):

@@ -136,6 +136,17 @@ class Surrogate:
         """The mean and variance (`n x m`) without noise at `X` (`n x d`), in float64."""
         return self.in_own_units(X, *self.latent_posterior.moments(X.double()))
 
+    @torch.no_grad()
+    def estimate(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """`predict` with deviations, which a float holds even where it cannot hold variances."""
+        mean, variance = self.latent_posterior.moments(X.double())
+        deviation, stop = variance.sqrt(), 0
+        for model in self.fit_all():
+            own = slice(stop, stop := stop + model.num_outputs)
+            if isinstance(model, WarpedGP):
+                deviation[:, own] = model.outcome_transform.spread(mean[:, own], variance[:, own])
+        return self.in_own_units(X, mean, variance)[0], deviation
+
     def outputs(self) -> Tensor:
         """The `m x m` identity: each output as a sum of all."""
         count = sum(table.Y.shape[1] for table in self.tables.values())

@@ -15,7 +15,7 @@ from botorch_qhsri._models.local import LocalGP
 from botorch_qhsri._models.replicated import ReplicatedGP
 from botorch_qhsri._models.stock import check_exact_size, single_task_gp
 from botorch_qhsri._models.warp import WarpedGP
-from botorch_qhsri._models.warp_choice import fit_warped, read_warp
+from botorch_qhsri._models.warp_choice import fit_warped, read_warp, units_of
 
 _LARGEST = 1e150
 
@@ -63,6 +63,8 @@ def fit_gp(
         A fitted model in eval mode. Up to `max_exact_designs` it is a `ReplicatedGP` for noisy
         data, and otherwise a `SingleTaskGP`, or a `ModelListGP` of them for several outputs.
         If anything was warped or set aside, that model is the result's attribute `latent`.
+        So it is for outcomes below 1e-50 or above 1e100 (in float32, 1e-15 and 1e17), which are
+        modelled in a unit of their own size.
 
     Example:
         >>> import torch
@@ -79,9 +81,9 @@ def fit_gp(
     runs = read_runs(X, Y, Yvar, bounds, cat_dims)
     warm_start = warm_start.latent if isinstance(warm_start, WarpedGP) else warm_start
     options: dict[str, Any] = {"kernel": kernel, "warm_start": warm_start, "seed": seed}
-    if read_warp(warp):
+    if (warps := read_warp(warp)) or (units_of(runs.Y, runs.designs.dtype) != 1).any():
         fit = partial(fit_gp, noisy=noisy, max_exact_designs=max_exact_designs, **options)
-        return fit_warped(fit, runs, noisy, [1] * runs.Y.shape[1])
+        return fit_warped(fit, runs, noisy, [int(warps)] * runs.Y.shape[1])
     if (largest := float(runs.Y.nan_to_num().abs().max())) > _LARGEST:
         raise ValueError(
             f"Y holds a value of size {largest:g}, whose square overflows. Use NaN for a failed "

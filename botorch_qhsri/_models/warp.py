@@ -49,20 +49,23 @@ class OutcomeWarp(OutcomeTransform):
         return self.unit.log() + (-Z * self.side).clamp(0, 345)
 
     def moments(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
-        """The median, and the square of half the central 68% interval, in the outcomes' units.
+        """The median, and the square of `spread`, in the outcomes' units.
 
         The true moments would be ruled by a far tail, about which the data say nothing.
         """
+        return self.unwarp(mean), self.spread(mean, variance).clamp_max(_HUGE).square()
+
+    def spread(self, mean: Tensor, variance: Tensor) -> Tensor:
+        """Half the central 68% interval. A float holds it even where none holds its square."""
         deviation = variance.sqrt()
         spread = (self.unwarp(mean + deviation) - self.unwarp(mean - deviation)) / 2
-        spread = torch.where(self.side == 0, deviation * self.unit, spread)
-        return self.unwarp(mean), spread.clamp_max(_HUGE).square()
+        return torch.where(self.side == 0, deviation * self.unit, spread)
 
     def forward(
         self, Y: Tensor, Yvar: Tensor | None = None, X: Tensor | None = None
     ) -> tuple[Tensor, Tensor | None]:
         Z = self.warp(Y)
-        return Z, None if Yvar is None else Yvar * (-2 * self.log_slope(Z)).exp()
+        return Z, None if Yvar is None else (Yvar.sqrt() * (-self.log_slope(Z)).exp()).square()
 
     def untransform(
         self, Y: Tensor, Yvar: Tensor | None = None, X: Tensor | None = None

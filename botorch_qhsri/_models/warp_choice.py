@@ -17,6 +17,8 @@ from botorch_qhsri._models.likelihood import JITTER, Likelihood, Observations
 from botorch_qhsri._models.warp import OutcomeWarp, WarpedGP
 
 _FEWEST = 8  # designs, below which leaving one out says nothing
+# Sizes of outcomes whose variances and precisions a float holds with room to spare.
+_ORDINARY = {torch.float64: (1e-50, 1e100), torch.float32: (1e-15, 1e17)}
 
 
 def read_warp(warp: Any) -> bool:
@@ -59,12 +61,20 @@ def fit_warped(
             rows = Y[:, output].isfinite() & kept
             chosen = _choose(U[rows], sign * Y[rows, output], runs.cat_dims, alone)
             parameters[output] = chosen * Y.new_tensor([sign, 1, sign])
-        warp = OutcomeWarp(*parameters.T.contiguous())
-    if not warp.side.any() and kept.all():
+        knot, unit, side = parameters.T.contiguous()
+        warp = OutcomeWarp(knot, torch.where(side == 0, units_of(Y[kept], X.dtype), unit), side)
+    if not warp.side.any() and (warp.unit == 1).all() and kept.all():
         return fit(X, Y, runs.bounds, Yvar=Yvar, cat_dims=runs.cat_dims)
     Z, Zvar = warp(Y[kept], None if Yvar is None else Yvar[kept])
     latent = fit(X[kept], Z, runs.bounds, Yvar=Zvar, cat_dims=runs.cat_dims)
     return WarpedGP(latent, warp, X, Y, penalised, runs.bounds)
+
+
+def units_of(Y: Tensor, dtype: torch.dtype) -> Tensor:
+    """The unit (`m`) in which to model each column of `Y` (`n x m`): 1, unless it is extreme."""
+    size, (least, most) = Y.abs().masked_fill(Y == 0, torch.nan), _ORDINARY[dtype]
+    largest, usual = size.nan_to_num().amax(0), size.nanmedian(0).values
+    return torch.where(((largest < least) & (largest > 0)) | (usual > most), largest, 1.0)
 
 
 def find_penalties(U: Tensor, y: Tensor) -> Tensor:

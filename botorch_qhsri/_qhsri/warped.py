@@ -83,7 +83,8 @@ def in_warped_space(
             "is not Gaussian. Fit the model to the sum itself, or with warp=False."
         )
     # An outcome of one output is that output's warp, turned round if its weight is negative.
-    units = torch.where(alone, rows.abs() @ unit, 1.0)
+    units = torch.where(alone, rows.abs() @ unit, (unit * (rows != 0)).amax(-1))
+    units = units.masked_fill(units == 0, 1)
     warp = OutcomeWarp(rows @ knot + offsets, units, rows.sign() @ side)
     p = len(rows) - limits.shape[1]
     lower, upper = warp.warp(torch.cat([limits.new_zeros(2, p), limits], 1))[:, p:].tolist()

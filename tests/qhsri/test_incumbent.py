@@ -1,6 +1,7 @@
 """The incumbent's scores, the filter and the improvement volumes, against independent sums."""
 
 import math
+from dataclasses import replace
 
 import moocore
 import pytest
@@ -9,6 +10,7 @@ from botorch.acquisition.analytic import _log_ei_helper
 from hypothesis import given
 from hypothesis import strategies as st
 
+from botorch_qhsri._core import improvement
 from botorch_qhsri._core.improvement import corners_among, log_expected_excess
 from botorch_qhsri._models.posterior.candidates import Candidates
 from botorch_qhsri._qhsri.steps.filter import is_likely, log_probability
@@ -116,3 +118,25 @@ def test_shared_improvement_matches_moocore(p, tolerance):
     )
     P = shared_improvement(points, incumbent, torch.Generator().manual_seed(0))
     assert (P - expected).abs().max() < tolerance * expected.max()
+
+
+@pytest.mark.parametrize(("p", "levels"), [(3, 10**9), (3, 60), (5, 10**9)])
+def test_a_large_front_gives_exact_corners_from_a_small_part_of_it(p, levels, monkeypatch):
+    incumbent = incumbent_of(p, n=6000)
+    incumbent = replace(incumbent, front=(incumbent.front * levels).round() / levels)  # with ties
+    front = incumbent.front
+    points = torch.cat([front[:40], front[:60] + 0.03 * torch.randn(60, p, dtype=F64)])
+    points = torch.cat([points, 2 * front[:1], -front[:1]])
+    expected = [
+        [
+            max([0, *front[(front >= y)[:, torch.arange(p) != t].all(1), t].tolist()])
+            for t in range(p)
+        ]
+        for y in points
+    ]
+    compared, reach = [], improvement._reach
+    monkeypatch.setattr(
+        improvement, "_reach", lambda y, z: compared.append(len(y) * z.shape[-1]) or reach(y, z)
+    )
+    assert incumbent.corners(points).tolist() == expected
+    assert sum(compared) < (0.25 if p == 3 else 0.5) * len(points) * len(front)

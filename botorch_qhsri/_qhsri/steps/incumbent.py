@@ -9,6 +9,7 @@ from torch import Tensor
 from botorch_qhsri import _tuning as tuning
 from botorch_qhsri._core.dominance import non_dominated
 from botorch_qhsri._core.improvement import (
+    Patches,
     Staircase,
     corners_among,
     log_expected_excess,
@@ -20,6 +21,7 @@ from botorch_qhsri._models.warp import OutcomeWarp
 from botorch_qhsri._problem.outcomes import infer_ref_point, is_feasible, log_feasibility
 
 _CHUNK = 2**21  # comparisons held at once
+_LARGE_FRONT = 512  # from which its patches save more than they cost
 _ROWS = 2**16  # candidates scored at once
 
 
@@ -105,11 +107,17 @@ class Incumbent:
             return self._staircase.corners_of(points)
         front = torch.cat([self.ref[None], self.front])
         rows = _CHUNK // front.numel() + 1
+        if len(front) > _LARGE_FRONT:
+            return in_chunks(lambda x: (self._patches.corners_of(x),), points, 4 * rows)[0]
         return in_chunks(lambda x: (corners_among(x, front, self.ref),), points, rows)[0]
 
     @cached_property
     def _staircase(self) -> Staircase:
         return Staircase.of(self.front, self.ref)
+
+    @cached_property
+    def _patches(self) -> Patches:
+        return Patches.of(self.front, self.ref)
 
     def unwarp(self, points: Tensor) -> Tensor:
         """Objectives (`... x p`) in the units in which hypervolume counts."""
