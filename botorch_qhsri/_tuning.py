@@ -1,6 +1,6 @@
 """The constants that tune the algorithm, each with its reason. Distances are in the unit cube.
 
-They are read as `tuning.NAME` when used, so that `benchmarks.experiments.ablation` can vary them.
+They are read as `tuning.NAME` when used, so that a benchmark can vary them.
 """
 
 # The search

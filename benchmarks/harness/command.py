@@ -9,10 +9,10 @@ import torch
 from benchmarks.experiments.sweeps import run_sweeps
 from benchmarks.harness.limits import Limits
 from benchmarks.harness.loop import Setup
-from benchmarks.harness.methods import METHODS, RELEASED
+from benchmarks.harness.methods import METHODS
 from benchmarks.harness.results import OUT
 from benchmarks.harness.runner import run_suite
-from benchmarks.harness.suites import SUITES, Suite, grid
+from benchmarks.harness.suites import RETIRED, SUITES, Suite, grid
 from benchmarks.problems import PROBLEMS, Data
 
 _CUSTOM = {"seeds": 3, "q": 25, "batches": 8}
@@ -45,7 +45,7 @@ def _refuse(options: argparse.Namespace, names: tuple[str, ...]) -> None:
 
 def _cases(options: argparse.Namespace) -> Suite:
     if options.suite != "custom":
-        suite = SUITES[options.suite]
+        suite = (SUITES | RETIRED)[options.suite]
     elif options.problems and options.methods:
         seeds = dict.fromkeys(options.methods, _CUSTOM["seeds"])
         suite = grid(options.problems, seeds, _CUSTOM["q"], _CUSTOM["batches"])
@@ -59,8 +59,6 @@ def _cases(options: argparse.Namespace) -> Suite:
                 f"{', '.join(sorted(absent))}; 'custom' takes any."
             )
         suite = {c: n for c, n in suite.items() if not wanted or getattr(c, field) in wanted}
-    if not options.methods:  # these need another checkout, so they run only when named
-        suite = {case: n for case, n in suite.items() if case.method not in RELEASED}
     sizes = {name: getattr(options, name) for name in ("q", "batches") if getattr(options, name)}
     return {replace(case, **sizes): options.seeds or seeds for case, seeds in suite.items()}
 
@@ -94,7 +92,8 @@ def _device(text: str) -> str:
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser("python -m benchmarks run", description=__doc__)
     add = parser.add_argument
-    add("suite", choices=[*SUITES, "gpu", "custom"])
+    suites = [*SUITES, "gpu", "custom"]
+    add("suite", choices=[*suites, *RETIRED], metavar="SUITE", help=", ".join(suites))
     add("--problems", nargs="+", choices=PROBLEMS, metavar="NAME", help="only: %(choices)s")
     add("--methods", nargs="+", choices=METHODS, metavar="NAME", help="only: %(choices)s")
     add("--seeds", type=_count, help=f"how many (default: the suite's; custom: {_CUSTOM['seeds']})")

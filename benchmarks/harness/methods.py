@@ -200,16 +200,10 @@ def _maximise(acquisition: AcquisitionFunction, step: Step, around_best: bool) -
     return X
 
 
-RELEASE = "d3e80f2"
-"""The commit of release 0.1. The methods in `RELEASED` run only on its package."""
-RELEASED = {"qhsri-0.1": "qhsri", "qhsri-generator-0.1": "qhsri-generator"}
-
 METHODS: dict[str, Method] = {
     "qhsri": product(),
     "qhsri-distinct": product(replicate=False),
     "qhsri-generator": qhsri,
-    "qhsri-0.1": product(),
-    "qhsri-generator-0.1": qhsri,
     "qhsri-paper": qhsri_paper,
     "pf": front_pick,
     "qlogei": qlogei,
@@ -227,7 +221,7 @@ METHODS: dict[str, Method] = {
 }
 NO_POOL = {"qlogei-warped", "thompson", "turbo", "cma", "tpe"}
 POOL_ONLY = {"top-ei"}
-OWN_START = {"qhsri", "qhsri-distinct", "qhsri-0.1", "sobol"}  # need no shared initial design
+OWN_START = {"qhsri", "qhsri-distinct", "sobol"}  # need no shared initial design
 ONE_OBJECTIVE = {"qlogei", "qaei", "top-ei", "qlognei", *NO_POOL}
 SEVERAL_OBJECTIVES = {"qlogehvi", "qlognehvi"}
 NOISE_FREE = {  # each with a method to use under noise

@@ -57,11 +57,6 @@ def _check(case: Case, setup: Setup) -> None:
     """Refuse a case that would fail, before hours go into the others."""
     if case.method not in METHODS:
         raise ValueError(f"method must be one of {', '.join(METHODS)}; got {case.method!r}.")
-    if case.method in methods.RELEASED and results.commit() != methods.RELEASE:
-        raise ValueError(
-            f"method {case.method!r} needs botorch_qhsri from a checkout of {methods.RELEASE}; "
-            f"this one is {results.commit()}."
-        )
     if case.initial == 0 and case.method not in methods.OWN_START:
         raise ValueError(f"method {case.method!r} needs an initial design, got initial=0.")
     task = make_task(case.problem, setup.data)

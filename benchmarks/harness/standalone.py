@@ -44,7 +44,7 @@ class Standalone:
 
 
 def product(**keywords: object) -> Standalone:
-    """`Optimizer` as a method. For an ablation, give it any of its keywords, such as `options`."""
+    """`Optimizer` as a method. For a variant, give it any of its keywords, such as `options`."""
     return Standalone(OptimizerSearch, keywords)
 
 

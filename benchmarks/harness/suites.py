@@ -48,16 +48,19 @@ def _paper() -> Suite:
 
 _ONE = ["hartmann6", "branin12", "hartmann12"]
 _MATERN = "matern52"
-_OURS = {"qhsri": 10, "qhsri-generator": 10, "qhsri-generator-0.1": 10}
+_OURS = {"qhsri": 10, "qhsri-generator": 10}
 _PAPERS = {"qhsri-paper": 5, "pf": 5}
-_PRODUCT = {"qhsri": 10, "qhsri-0.1": 10}
 _NOISY = {**_OURS, "qhsri-distinct": 10, "qhsri-paper": 10, "pf": 10, "sobol": 10}
 _EI = {"qlogei": 5, "thompson": 10, "sobol": 10}
 _EHVI = {"qlognehvi": 5, "sobol": 10}
-_BASINS = dict.fromkeys(_PRODUCT, 30)
-_BBOB = dict.fromkeys([*_PRODUCT, "turbo", "cma", "tpe"], 3)
-_BARREL = {**_PRODUCT, "top-ei": 10, "sobol": 10}
-_COSTLY = ["qhsri", "qhsri-generator-0.1", "sobol"]
+_BBOB = dict.fromkeys(["qhsri", "turbo", "cma", "tpe"], 3)
+_BARREL = {"qhsri": 10, "top-ei": 10, "sobol": 10}
+_COSTLY = ["qhsri", "sobol"]
+_FURTHER_SINGLE = {
+    **grid(["levy8", "rosenbrock6", "styblinskitang6"], {**_OURS, **_EI}, 25, 8),
+    **grid(["levy8", "rosenbrock6"], {"qlogei-warped": 5}, 25, 8),
+}
+_FURTHER_MULTI = grid(["zdt2", "zdt3", "vehiclesafety", "gmm"], {**_OURS, **_EHVI}, 20, 4)
 
 SUITES: dict[str, Suite] = {
     "quick": {
@@ -66,14 +69,10 @@ SUITES: dict[str, Suite] = {
         **grid(["noisy-branin"], {"qhsri": 3, "qhsri-paper": 3, "pf": 3, "qlognei": 3}, 10, 4),
     },
     "bbob": grid(bbob.names(10), _BBOB, 100, 9, initial=100),
-    "bbob40": grid(bbob.names(40), dict.fromkeys([*_PRODUCT, "cma"], 1), 200, 9, initial=200),
-    "basins": {
-        **grid(["hartmann6"], _BASINS, 100, 10, initial=0),
-        **grid(["hartmann6"], _BASINS, 50, 12, initial=0),
-    },
     "single": {
         **grid(_ONE, {**_OURS, **_PAPERS, **_EI}, 25, 8),
         **grid(["hartmann6", "branin12"], {"qaei": 5}, 25, 8),
+        **_FURTHER_SINGLE,
     },
     "multi": {
         **grid(
@@ -83,11 +82,7 @@ SUITES: dict[str, Suite] = {
             batches=4,
         ),
         **grid(["branincurrin"], {"qhsri": 10, "qhsri-generator": 10, "qlogehvi": 5}, 4, 8),
-    },
-    "heldout": {
-        **grid(["levy8", "rosenbrock6", "styblinskitang6"], {**_OURS, **_EI}, 25, 8),
-        **grid(["levy8", "rosenbrock6"], {"qlogei-warped": 5}, 25, 8),
-        **grid(["zdt2", "zdt3", "vehiclesafety", "gmm"], {**_OURS, **_EHVI}, 20, 4),
+        **_FURTHER_MULTI,
     },
     "large": grid(
         [*_ONE, "ackley5", "michalewicz5"], {**_OURS, "thompson": 5, "sobol": 10}, 500, 3
@@ -96,16 +91,6 @@ SUITES: dict[str, Suite] = {
         **grid(["noisy-branin"], {**_NOISY, "thompson": 10}, 25, 20),
         **grid(["noisy-hartmann6"], {**_NOISY, "thompson": 10}, 100, 15),
         **grid(["noisy-branin"], {"qhsri": 10, "qlognei": 5}, 10, 5),
-    },
-    "replication": {
-        **grid(
-            ["noisy-branincurrin", "noisy-hartmann6-0.3"],
-            {**_PRODUCT, "qhsri-distinct": 10, "sobol": 10},
-            q=100,
-            batches=6,
-            initial=0,
-        ),
-        **grid(["noisy-hartmann6"], {"qhsri": 10, "qhsri-distinct": 10}, 2000, 10, initial=0),
     },
     "pairs": {
         **grid(["p1-6d", "p2-6d"], {**_OURS, **_PAPERS, **_EHVI}, 25, 3, _MATERN),
@@ -120,3 +105,24 @@ SUITES: dict[str, Suite] = {
     },
     "paper": _paper(),
 }
+
+_REPLICATING = {"qhsri": 10, "qhsri-distinct": 10}
+RETIRED: dict[str, Suite] = {
+    "heldout": _FURTHER_SINGLE | _FURTHER_MULTI,
+    "bbob40": grid(bbob.names(40), {"qhsri": 1, "cma": 1}, 200, 9, initial=200),
+    "basins": {
+        **grid(["hartmann6"], {"qhsri": 30}, 100, 10, initial=0),
+        **grid(["hartmann6"], {"qhsri": 30}, 50, 12, initial=0),
+    },
+    "replication": {
+        **grid(
+            ["noisy-branincurrin", "noisy-hartmann6-0.3"],
+            {**_REPLICATING, "sobol": 10},
+            q=100,
+            batches=6,
+            initial=0,
+        ),
+        **grid(["noisy-hartmann6"], _REPLICATING, 2000, 10, initial=0),
+    },
+}
+"""Suites of earlier releases. They are not published, but their commands and folders still work."""

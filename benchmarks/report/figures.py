@@ -14,8 +14,6 @@ _STYLES = {
     "qhsri": ("#0072B2", "o"),
     "qhsri-distinct": ("#332288", "h"),
     "qhsri-generator": ("#44AA99", "p"),
-    "qhsri-0.1": ("#000000", "x"),
-    "qhsri-generator-0.1": ("#000000", "+"),
     "qlogei-warped": ("#882255", "d"),
     "qaei": ("#CC79A7", "*"),
     "top-ei": ("#CC79A7", ">"),

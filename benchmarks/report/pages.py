@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from importlib import import_module
 from pathlib import Path
 
-from benchmarks.harness.suites import SUITES
+from benchmarks.harness.suites import RETIRED, SUITES
 from benchmarks.report import bbob_summary, figures, tables, verdicts
 from benchmarks.report.summary import load, load_sweeps, on_shared_seeds, subject
 
@@ -25,7 +25,7 @@ def make_tables(root: Path, clock: str) -> dict[str, str]:
 
 
 def _suite_tables(root: Path, clock: str) -> dict[str, str]:
-    suites = {folder.name: load(folder) for folder in _suite_folders(root)}
+    suites = {name: load(root / name) for name in _stored_suites(root)}
     made, measured = {}, []
     for name in dict.fromkeys([*SUITES, *suites]):
         groups, sweeps = suites.get(name, {}), load_sweeps(root / name)
@@ -38,7 +38,7 @@ def _suite_tables(root: Path, clock: str) -> dict[str, str]:
             )
         measured += [*sweeps, *(run for g in groups.values() for s in g for run in s.runs)]
     made["headline"] = verdicts.headline_table(suites, clock)
-    made["standing"] = verdicts.standing_table(suites)
+    made["standing"] = verdicts.standing_table(suites, clock)
     made["provenance"] = verdicts.provenance_table(suites)
     made["environment"] = tables.environment_table(item["environment"] for item in measured)
     return made
@@ -61,13 +61,13 @@ def page_tables(root: Path, clock: str) -> dict[str, str]:
 def draw_figures(root: Path, out: Path, clock: str) -> list[Path]:
     """Write a figure for each suite's folder in `root`, and the headline if its runs are there."""
     drawn, suites = {}, {}
-    for folder in _suite_folders(root):
-        groups = suites[folder.name] = load(folder)
+    for name in _stored_suites(root):
+        groups = suites[name] = load(root / name)
         if any(map(on_shared_seeds, groups.values())):
-            draw = figures.bbob_figure if folder.name in _BBOB else figures.suite_figure
-            drawn[folder.name] = draw(list(groups.values()), clock)
-        if sweeps := load_sweeps(folder):
-            drawn[f"{folder.name}-sweeps"] = figures.sweep_figure(sweeps, clock)
+            draw = figures.bbob_figure if name in _BBOB else figures.suite_figure
+            drawn[name] = draw(list(groups.values()), clock)
+        if sweeps := load_sweeps(root / name):
+            drawn[f"{name}-sweeps"] = figures.sweep_figure(sweeps, clock)
     chosen = [suites.get(suite, {}).get(setting) for suite, setting in _HEADLINE_FIGURE]
     if all(group and on_shared_seeds(group) for group in chosen):
         shown = [[s for s in group if s.is_peer or s is subject(group)] for group in chosen]
@@ -101,9 +101,11 @@ def fill_page(page: str, made: dict[str, str]) -> str:
     return filled
 
 
-def _suite_folders(root: Path) -> list[Path]:
-    folders = [root / name for name in (*SUITES, "custom", "gpu")]
-    folders = [folder for folder in folders if any(folder.glob("*.json"))]
-    if not folders:
+def _stored_suites(root: Path) -> list[str]:
+    """The folders of `root` that hold runs. Earlier releases kept variants under `ablation`."""
+    variants = [f"ablation/{folder.name}" for folder in sorted(root.glob("ablation/*"))]
+    names = [*SUITES, *RETIRED, *variants, "custom", "gpu"]
+    names = [name for name in names if any((root / name).glob("*.json"))]
+    if not names:
         raise ValueError(f"--results must hold a suite's folder of JSON files; got {root}.")
-    return folders
+    return names

@@ -199,10 +199,6 @@ def _goals(rows: dict[str, Rows]) -> Iterator[tuple[str, float, str, float]]:
             "≥",
             20,
         )
-    if "citycovid" in rows and "released" in rows:
-        now, then = (rows[name][-1] for name in ("citycovid", "released"))
-        share = _both(now) / now["unit"] / (_both(then) / then["unit"])
-        yield "cost of ten times CityCOVID over that in release 0.1.0", share, "≤", 0.25
     for row in rows.get("profile", []):
         for key, goal in _COUNT_GOALS[row["objectives"]].items():
             if row["q"] == 100 and not row["replicate"]:

@@ -7,15 +7,14 @@ import numpy as np
 
 from benchmarks.harness import results
 from benchmarks.harness.loop import Case
-from benchmarks.harness.methods import RELEASED
 from benchmarks.problems import PROBLEMS
 
+_RETIRED = {"qhsri-0.1": "qHSRI 0.1", "qhsri-generator-0.1": "generator 0.1"}  # in older folders
 LABELS = {
     "qhsri": "qHSRI",
     "qhsri-distinct": "qHSRI, no replicates",
     "qhsri-generator": "generator",
-    "qhsri-0.1": "qHSRI 0.1",
-    "qhsri-generator-0.1": "generator 0.1",
+    **_RETIRED,
     "qhsri-paper": "paper's rule",
     "pf": "PF",
     "qlogei": "qLogEI",
@@ -163,4 +162,4 @@ def find(group: Group, *methods: str) -> Series | None:
 
 def subject(group: Group) -> Series | None:
     """What the others are compared with: the product or, until that has run, its nearest form."""
-    return find(group, "qhsri", "qhsri-generator", *RELEASED, "qhsri-paper")
+    return find(group, "qhsri", "qhsri-generator", *_RETIRED, "qhsri-paper")

@@ -2,16 +2,17 @@
 
 from collections import Counter
 
-from benchmarks.harness.methods import RELEASED
+from benchmarks.harness.suites import RETIRED, SUITES
 from benchmarks.report import bbob_summary, paired
 from benchmarks.report.paired import Comparison
 from benchmarks.report.summary import Group, Series, find
-from benchmarks.report.tables import interval, markdown
+from benchmarks.report.tables import CLOCKS, interval, markdown, number
 
 Suites = dict[str, dict[str, Group]]
 """The groups of each suite, by their setting."""
 
-_COMPARED = ("single", "multi", "heldout", "large", "noisy", "replication", "pairs", "applications")
+_LEFT_OUT = {"quick", "paper", "bbob", "bbob40"}  # too few seeds, or summed up over functions
+_COMPARED = [name for name in SUITES | RETIRED if name not in _LEFT_OUT]
 _SPEED = ("single", "hartmann6, 8 x 25")
 _SHOWN = {
     "gap under noise": ("noisy", "noisy-branin, 20 x 25"),
@@ -60,7 +61,7 @@ def headline_table(suites: Suites, clock: str) -> str:
 
 def _speed(suites: Suites, clock: str) -> list[dict]:
     group = suites.get(_SPEED[0], {}).get(_SPEED[1], [])
-    pair = find(group, "qhsri-generator", "qhsri-generator-0.1"), find(group, "qlogei")
+    pair = find(group, "qhsri-generator"), find(group, "qlogei")
     if not all(pair):
         return []
     result = paired.ratio(*(s.by_seed(s.trace(f"select_{clock}").sum(1)) for s in pair))
@@ -79,8 +80,8 @@ def _bbob(suites: Suites) -> list[dict]:
     return [max(lines, key=lambda pair: pair[0])[1]] if lines else []
 
 
-def standing_table(suites: Suites) -> str:
-    """Every problem outside BBOB: our method beside its strongest peer and beside the release."""
+def standing_table(suites: Suites, clock: str) -> str:
+    """Every problem outside BBOB: our method beside its strongest peer, with the time of each."""
     rows = []
     for group in _groups(suites):
         if (found := paired.strongest_peer(group)) is None:
@@ -88,9 +89,8 @@ def standing_table(suites: Suites) -> str:
         ours, peer, result = found
         row = {"problem": ours.setting, "ours": ours.label, "strongest peer": peer.label}
         row |= {"seeds": result.pairs, "gap ratio": interval(result), "we are": result.verdict}
-        before = find(group, *RELEASED)
-        if before and before is not ours and (change := paired.compare(ours, before)):
-            row["beside release 0.1"] = f"{interval(change)}: {change.verdict}"
+        times = (number(round(series.per_batch(clock), 3)) for series in (ours, peer))
+        row[f"{CLOCKS[clock]} a batch, ours / peer"] = " / ".join(times)
         rows.append(row)
     return markdown(rows) if rows else ""
 

@@ -1,14 +1,17 @@
-"""`python -m benchmarks run`: suites, resuming and refusals."""
+"""`python -m benchmarks`: its commands, and `run`'s suites, resuming and refusals."""
 
 import json
+import subprocess
+import sys
 from dataclasses import replace
+from pathlib import Path
 
 import pytest
 
-from benchmarks.__main__ import main
-from benchmarks.harness import methods, results, runner
+from benchmarks.__main__ import COMMANDS, main
+from benchmarks.harness import runner
 from benchmarks.harness.loop import Setup
-from benchmarks.harness.suites import SUITES
+from benchmarks.harness.suites import RETIRED, SUITES
 from benchmarks.problems import Data
 
 
@@ -18,6 +21,21 @@ def run(out, line):
 
 def stored(folder):
     return [json.loads(path.read_text()) for path in sorted(folder.glob("*.json"))]
+
+
+def test_the_commands_are_listed_without_importing_torch():
+    line = [sys.executable, "-X", "importtime", "-m", "benchmarks", "--help"]
+    done = subprocess.run(line, cwd=Path(__file__).parents[2], capture_output=True, text=True)
+    assert set(COMMANDS) <= set(done.stdout.split())
+    assert "argparse" in done.stderr
+    assert "torch" not in done.stderr.split()
+
+
+@pytest.mark.parametrize("name", [name for name in COMMANDS if name != "ax"])  # Ax loads slowly
+def test_a_command_reads_its_own_arguments(name, capsys):
+    with pytest.raises(SystemExit, match="0"):
+        main([name, "--help"])
+    assert capsys.readouterr().out.startswith(f"usage: python -m benchmarks {name} ")
 
 
 @pytest.mark.slow
@@ -75,9 +93,8 @@ def test_a_stopped_run_is_reported_and_tried_again_under_other_limits(tmp_path, 
 
 
 @pytest.mark.slow
-def test_every_suite_pairs_methods_with_problems_that_they_can_take(monkeypatch, barrel):
-    monkeypatch.setattr(results, "commit", lambda: methods.RELEASE)
-    for case in {case for suite in SUITES.values() for case in suite}:
+def test_every_suite_pairs_methods_with_problems_that_they_can_take(barrel):
+    for case in {case for suite in (SUITES | RETIRED).values() for case in suite}:
         if case.problem.startswith(("cnn", "citycovid")):
             assert case.method not in runner.ONE_OBJECTIVE
         else:  # the made-up pool is too small for the suite's batches
@@ -85,7 +102,7 @@ def test_every_suite_pairs_methods_with_problems_that_they_can_take(monkeypatch,
             runner._check(case, Setup(data=Data(barrel=barrel)))
 
 
-def test_seeds_can_start_anywhere_and_the_release_runs_only_when_named(tmp_path):
+def test_seeds_can_start_anywhere_and_a_retired_suite_still_runs(tmp_path):
     run(tmp_path, "basins --q 2 --batches 1 --seeds 2 --first-seed 100")
     (only,) = stored(tmp_path / "basins")
     assert only["case"]["method"] == "qhsri"
@@ -103,7 +120,6 @@ def test_seeds_can_start_anywhere_and_the_release_runs_only_when_named(tmp_path)
         ("quick --small", "--small does not apply"),
         ("quick --first-seed x", "at least 0, got 'x'"),
         ("gpu --first-seed 5", "--first-seed does not apply"),
-        ("basins --methods qhsri-0.1", "from a checkout of d3e80f2"),
         ("custom --problems levy8 --methods top-ei", "cannot search levy8's box"),
         ("custom --problems noisy-branin --methods cma", "assumes no noise"),
         ("gpu --q 5", "--q does not apply"),

@@ -14,6 +14,7 @@ from benchmarks.report import ax_tables, figures, pages, paper_tables, summary, 
 
 ROOT = Path(__file__).parents[2]
 VERSION_1 = Path(__file__).parent / "fixtures" / "version1"
+VERSION_2 = VERSION_1.with_name("version2")
 
 
 def store(folder, method, gaps, seconds=1, problem="hartmann6", q=5, batches=1):
@@ -44,7 +45,9 @@ def test_seeds_that_a_peer_did_not_run_cannot_flatter_us(tmp_path):
     store(tmp_path / "single", "thompson", [0.1201] * 5)
     store(tmp_path / "single", "sobol", [1.2] * 11)
     made = pages.make_tables(tmp_path, "cpu")
-    assert made["standing"].endswith("| qHSRI | Thompson | 5 | 1.0 (1.0 to 1.0) | tie |")
+    assert made["standing"].endswith(
+        "| qHSRI | Thompson | 5 | 1.0 (1.0 to 1.0) | tie | 1.5 / 1.5 |"
+    )
     assert "| 6 of 11 |" in made["single"]
 
 
@@ -97,6 +100,14 @@ def test_version_1_results_open_and_take_more_runs(tmp_path):
     file.add({**old, "seed": 9})
     assert file.runs()[0] == old
     assert (results.read(file.path)["version"], file.runs()[1]["commit"]) == (2, results.commit())
+
+
+def test_suites_and_methods_that_are_no_longer_published_still_open():
+    made = pages.make_tables(VERSION_2, "cpu")
+    assert "| zdt2, 4 x 20 | qLogNEHVI | 5 | 0.15 (0.11 to 0.21) |" in made["heldout"]
+    assert "| qHSRI, no replicates | 5 | 0.13 (0.040 to 0.13) |" in made["replication"]
+    assert "| qHSRI 0.1 | 1 |" in made["bbob40"]
+    assert "| bbob10-f10, 9 x 100 | qHSRI | 3 |" in made["ablation/no-region"]
 
 
 @pytest.mark.skipif(not shutil.which("git"), reason="needs git")

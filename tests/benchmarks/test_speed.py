@@ -5,7 +5,7 @@ from functools import partial
 import pytest
 import torch
 
-from benchmarks.experiments import profile_call, speed
+from benchmarks.experiments import profile_call, scale, speed
 from benchmarks.experiments.timing import Bench
 from benchmarks.harness import results
 from benchmarks.report import speed_tables
@@ -59,8 +59,8 @@ def test_every_stage_of_the_profile_is_found():
 
 
 @pytest.mark.slow
-def test_every_section_is_stored_tabled_and_resumed(tmp_path, capsys):
-    arguments = ["--small", "--out", str(tmp_path)]
+def test_every_section_is_stored_tabled_and_resumed(tmp_path, capsys, stock_qlogehvi):
+    arguments = ["--small", "--clock", "cpu", "--out", str(tmp_path)]
     speed.main(arguments)
     assert {f"speed-{name}" for name in speed.SECTIONS} < speed_tables.make_tables(tmp_path).keys()
     _, exact, local = results.read(tmp_path / "speed/switch.json")["rows"]
@@ -71,6 +71,14 @@ def test_every_section_is_stored_tabled_and_resumed(tmp_path, capsys):
     speed.main(arguments)
     measured = [line for line in capsys.readouterr().out.splitlines() if "Measuring" in line]
     assert measured == ["Measuring variants"]
+
+
+def test_a_step_is_timed_again_on_two_threads_by_the_wall_clock(monkeypatch):
+    threads = []
+    monkeypatch.setattr(torch, "set_num_threads", threads.append)
+    row = scale._step(Bench(torch.device("cpu"), small=True), 0, 1)
+    assert threads == [2, torch.get_num_threads()]
+    assert row["two_threads_ratio"] == row["two_threads"] / (row["fit"] + row["choose"])
 
 
 def test_goals_are_judged_from_the_stored_figures(tmp_path):
