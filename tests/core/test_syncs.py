@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from benchmarks.profile_call import count
+from benchmarks.experiments.profile_call import count
 from botorch_qhsri import _tuning
 from botorch_qhsri._core.sharpe import solve_weights
 from tests.support import F64
