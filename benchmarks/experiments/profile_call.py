@@ -96,7 +96,7 @@ def profile(bench: Bench) -> Iterator[dict]:
         step = bench.step(problem, 200, q)
         job = partial(optimize_qhsri, step.model, step.bounds, step.q, replicate=replicate, seed=0)
         case = {"objectives": step.Y.shape[1], "q": step.q, "replicate": replicate}
-        yield {**case, **count(job), "shares": shares(job, 3 if q == 100 else 1)}
+        yield {**case, **count(job), "shares": shares(job, bench.turns if q == 100 else 1)}
 
 
 def main(arguments: list[str] | None = None) -> None:

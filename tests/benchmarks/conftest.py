@@ -1,5 +1,9 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
+
+from botorch_qhsri import QHSRIOptions
 
 
 @pytest.fixture
@@ -35,6 +39,13 @@ def barrel(tmp_path):
     path = tmp_path / "barrel.csv"
     path.write_text("\n".join(["n,theta,r,t,toughness", *tests]))
     return path
+
+
+@pytest.fixture
+def short_nsga2(monkeypatch):
+    """The paper's rule with a small search, for tests that do not judge its batches."""
+    options = replace(QHSRIOptions.paper(), population=20, generations=2)
+    monkeypatch.setattr(QHSRIOptions, "paper", lambda: options)
 
 
 @pytest.fixture

@@ -39,7 +39,8 @@ def test_a_command_reads_its_own_arguments(name, capsys):
 
 
 @pytest.mark.slow
-def test_quick_runs_at_its_smallest_size_and_is_reported(tmp_path, capsys, stock_qlogehvi):
+@pytest.mark.usefixtures("short_nsga2", "stock_qlogehvi")
+def test_quick_runs_at_its_smallest_size_and_is_reported(tmp_path, capsys):
     run(tmp_path, "quick --seeds 1 --q 1 --batches 1")
     files = stored(tmp_path / "quick")
     assert len(files) == len(SUITES["quick"])
@@ -53,7 +54,8 @@ def test_quick_runs_at_its_smallest_size_and_is_reported(tmp_path, capsys, stock
 
 
 @pytest.mark.slow
-def test_gpu_suite_runs_on_the_cpu_and_resumes(tmp_path, capsys):
+def test_gpu_suite_runs_on_the_cpu_and_resumes(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr("benchmarks.experiments.sweeps.REPEATS", 1)
     run(tmp_path, "gpu --small --device cpu")
     (first,) = stored(tmp_path / "gpu")
     assert {row["point"]["sweep"] for row in first["sweeps"]} == {

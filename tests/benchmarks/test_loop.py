@@ -29,7 +29,7 @@ def test_a_method_that_knows_the_optimum_closes_the_gap(device, dtype):
 
 
 @pytest.mark.slow
-def test_methods_share_the_data_and_model_of_a_seed_and_leave_the_global_generator():
+def test_methods_share_the_data_and_model_of_a_seed_and_leave_the_global_generator(short_nsga2):
     seen, state = [], torch.get_rng_state()
     for seed, name in [(0, "pf"), (0, "thompson"), (1, "pf")]:
         run_loop(Case("noisy-branin", name, 2, 1), seed, method=watched(METHODS[name], seen))

@@ -59,7 +59,9 @@ def test_every_stage_of_the_profile_is_found():
 
 
 @pytest.mark.slow
-def test_every_section_is_stored_tabled_and_resumed(tmp_path, capsys, stock_qlogehvi):
+def test_every_section_is_stored_tabled_and_resumed(tmp_path, capsys, stock_qlogehvi, monkeypatch):
+    monkeypatch.setattr(scale, "STEPS", ((1000, 1), (2900, 2)))  # at small sizes the rest are alike
+    monkeypatch.setattr(profile_call, "CASES", [("dtlz2", 100, False), ("hartmann6", 100, True)])
     arguments = ["--small", "--clock", "cpu", "--out", str(tmp_path)]
     speed.main(arguments)
     assert {f"speed-{name}" for name in speed.SECTIONS} < speed_tables.make_tables(tmp_path).keys()
