@@ -1,0 +1,1 @@
+"""The scoreboard's problems. They are NumPy functions, and everything is minimised."""
