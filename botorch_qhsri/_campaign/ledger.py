@@ -32,6 +32,7 @@ class Ledger:
         seed: the campaign's, from which new evaluations get theirs.
         waiting: the design of each pending id, in the order asked.
         places: the position in `rows` of each finished id.
+        told: the id of every result so far, corrections included. It only grows.
         seeds: the recorded seed of each id that has one.
     """
 
@@ -40,6 +41,7 @@ class Ledger:
         self.journal: JournalWriter | None = None
         self.waiting: dict[int, Design] = {}
         self.places: dict[int, int] = {}
+        self.told: list[int] = []
         self.seeds: dict[int, int] = {}
         self.runs: Counter[Design] = Counter()  # pending or finished, unless excused
         self.asked = self.finished = self.failures = self.revision = 0
@@ -250,6 +252,7 @@ class Ledger:
             else (id, x, y, when, None, False, False)
             for id, x, y in zip(ids, designs, outcomes, strict=True)
         ]
+        self.told += ids
         self.failures += sum(isinstance(y, str) for y in outcomes)
         self.next_id = max(self.next_id, max(ids) + 1)
 

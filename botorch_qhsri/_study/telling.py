@@ -1,19 +1,16 @@
 """Storing a sheet's results: each once, and all of them or none."""
 
-from collections import defaultdict, deque
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from botorch_qhsri._campaign.ledger import Design, Ledger, Outcome
-from botorch_qhsri._problem.named import NamedSpace, Range
+from botorch_qhsri._problem.named import NamedSpace
 from botorch_qhsri._problem.stated.problem import NamedProblem
+from botorch_qhsri._study.lookup import Lookup, design_keys, outcome_key
 from botorch_qhsri._study.rows import Row, is_same
 from botorch_qhsri._study.sheets.sheet import Sheet
 
-_SAME_DESIGN = 1e-9  # of each range
 _REPLACE = "To correct it, use --replace (in Python, replace=True)"
 
 
@@ -141,22 +138,21 @@ def _not_yet_stored(
 
     Without noise, a new result for a stored design is a correction, and gets that one's id.
     """
-    ids = ledger.rows["id"].tolist()
-    stored: dict[Any, dict[Any, list[int]]] = defaultdict(dict)
-    for id, key in zip(ids, _keys(ledger.rows["x"], problem.space), strict=True):
-        if id not in taken:
-            stored[key].setdefault(_outcome_key(ledger.result_of(id)[1]), []).append(id)
-    fresh = []
-    for row, key in zip(rows, _keys([row.design for row in rows], problem.space), strict=True):
-        if copies := stored.get(key, {}).get(_outcome_key(row.outcome)):
-            copies.pop()
-        else:
+    stored, used, fresh = Lookup.of(ledger, problem.space).stored, set(taken), []
+    copies: dict[Any, Iterator[int]] = {}
+    for row, key in zip(rows, design_keys([r.design for r in rows], problem.space), strict=True):
+        result = outcome_key(row.outcome)
+        listed = copies.setdefault((key, result), reversed(stored.get(key, {}).get(result, {})))
+        if (copy := next((id for id in listed if id not in used), None)) is None:
             fresh.append((row, key))
+        else:
+            used.add(copy)
     for row, key in fresh if not problem.noisy else ():
-        others = (ids for result, ids in stored.get(key, {}).items() if ids and result is not None)
-        if (rivals := next(others, None)) is None:
+        others = (ids for result, ids in stored.get(key, {}).items() if result is not None)
+        row.id = next((id for ids in others for id in reversed(ids) if id not in used), None)
+        if row.id is None:
             continue
-        row.id = rivals.pop()
+        used.add(row.id)
         if not replace and (found := _difference(row, *ledger.result_of(row.id), problem)):
             raise sheet.error(
                 row.index,
@@ -174,28 +170,9 @@ def _match_pending(
     rows = [row for row in rows if row.id is None]
     if not rows:
         return
-    waiting: dict[Any, deque[int]] = defaultdict(deque)
-    for id, key in zip(ledger.waiting, _keys(ledger.pending_designs(), space), strict=True):
-        if id not in taken:
-            waiting[key].append(id)
-    for row, key in zip(rows, _keys([row.design for row in rows], space), strict=True):
-        if waiting.get(key):
-            row.id = waiting[key].popleft()
+    lookup, queues = Lookup.of(ledger, space), dict[Any, Iterator[int]]()
+    for row, key in zip(rows, design_keys([row.design for row in rows], space), strict=True):
+        queue = queues.setdefault(key, lookup.pending(key, ledger))
+        row.id = next((id for id in queue if id not in taken), None)
+        if row.id is not None:
             row.design = ledger.waiting[row.id]
-
-
-def _keys(designs: Any, space: NamedSpace) -> list[tuple]:
-    """Equal for designs that differ only in digits that a spreadsheet drops."""
-    X = np.array(designs, dtype=float).reshape(-1, len(space.names))
-    columns = []
-    for codes, parameter in zip(X.T, space.parameters.values(), strict=True):
-        codes = parameter.encode(parameter.decode(codes, snap=False))
-        if isinstance(parameter, Range) and not parameter.integer:
-            low, high = parameter.bounds
-            codes = np.rint((codes - low) / (_SAME_DESIGN * (high - low or 1)))
-        columns.append(codes.tolist())
-    return list(zip(*columns, strict=True))
-
-
-def _outcome_key(outcome: Outcome) -> tuple[str, ...] | None:
-    return None if isinstance(outcome, str) else tuple(f"{value + 0.0:.10g}" for value in outcome)
