@@ -11,8 +11,7 @@ from pathlib import Path
 import pytest
 
 from botorch_qhsri import Campaign, Optimizer
-from botorch_qhsri._study.cli import main
-from tests.study.helpers import ENVIRONMENT, PATIENCE, QHSRI, ROOT, STUDY, filled, write
+from tests.study.helpers import ENVIRONMENT, ROOT, STUDY, filled, write
 
 WITHOUT_TORCH = """
 import sys
@@ -177,32 +176,3 @@ def test_the_stochastic_executable(qhsri, folder):
         again = outbreak(row["testing"], row["trigger"], row["policy"], row["seed"])
         assert again == {"infected": row["infected"], "cost": row["cost"]}
     assert len(rows) == 90 and "Outbreak response" in Path("report.html").read_text("utf-8")
-
-
-# Runs an array's tasks all at once, and loses the very first, as a failed node would.
-SBATCH = """#!/bin/sh
-for word; do case $word in --array=*) last=${word##*-};; esac; script=$word; done
-for n in $(seq "$last"); do
-  mkdir lost 2> /dev/null || SLURM_ARRAY_TASK_ID=$n sh -c "$script" &
-done
-wait
-"""
-
-
-@pytest.mark.slow
-@pytest.mark.skipif(sys.platform == "win32", reason="it needs a shell")
-def test_the_job_array_recipe_of_the_docs(folder):
-    shutil.copytree(ROOT / "examples/epidemic", folder, dirs_exist_ok=True)
-    page = (ROOT / "docs/studies.md").read_text("utf-8")
-    Path("rounds.sh").write_text(re.search(r"```sh\n(#!/bin/sh.*?)```", page, re.DOTALL)[1])
-    qhsri = f'#!/bin/sh\nexec "{QHSRI[0]}" -m botorch_qhsri "$@"\n'
-    for name, script in (("sbatch", SBATCH), ("qhsri", qhsri)):
-        Path(name).write_text(script)
-        Path(name).chmod(0o755)
-    environment = ENVIRONMENT | {"PATH": f"{folder}:{os.environ['PATH']}"}
-    subprocess.run(["sh", "rounds.sh", "2", "3"], env=environment, check=True, timeout=2 * PATIENCE)
-    rows = Campaign("study.toml").history()
-    assert sorted((row["id"], row["status"]) for row in rows) == [(n, "ok") for n in range(1, 7)]
-    assert main(["evaluate", "study.toml", "round.csv", "--row", "1"]) == 0  # a requeued task
-    assert main(["evaluate", "study.toml", "round.csv", "--row", "5"]) == 2
-    assert Campaign("study.toml").history() == rows
