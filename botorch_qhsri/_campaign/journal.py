@@ -29,6 +29,8 @@ Record = dict[str, Any]
 _OPENING = json.dumps({"format": FORMAT}, separators=(",", ":")).encode()[:-1]
 _TAIL = 64  # bytes, with a checksum among them, by which we recognise what we have read
 _QUIET_SECONDS = 10  # of waiting for the lock, before we say so
+# How file systems say that they lack a call. 524 is Linux's own ENOTSUPP, which has no name here.
+_UNSUPPORTED = (errno.ENOSYS, errno.ENOLCK, errno.ENOTSUP, errno.EOPNOTSUPP, errno.EINVAL, 524)
 _OPEN_FILES: "weakref.WeakSet[io.FileIO]" = weakref.WeakSet()
 
 
@@ -314,16 +316,30 @@ def _foreign(path: Path) -> ValueError:
     )
 
 
+def _try_lock(file: io.FileIO) -> bool:
+    try:
+        _lock(file)
+    except (BlockingIOError, PermissionError):
+        return False
+    except OSError as error:
+        if error.errno not in _UNSUPPORTED:
+            raise
+        warnings.warn(
+            f"The file system of {file.name!s} has no locks, so a second writer will be noticed "
+            "only after it has written. Keep the journal elsewhere, or let one process write: "
+            "give each task a sheet of its own, and tell them all afterwards.",
+            package.QHSRIWarning,
+            stacklevel=6,
+        )
+    return True
+
+
 if sys.platform == "win32":
     import msvcrt
 
-    def _try_lock(file: io.FileIO) -> bool:
+    def _lock(file: io.FileIO) -> None:
         file.seek(2**31 - 2)  # Windows locks keep readers out, so lock a byte far past the end
-        try:
-            msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
-        except PermissionError:
-            return False
-        return True
+        msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
 
     def _sync_folder(folder: Path) -> None:
         """Windows cannot open a folder, and syncs a file's name with the file."""
@@ -331,28 +347,15 @@ if sys.platform == "win32":
 else:
     import fcntl
 
-    def _try_lock(file: io.FileIO) -> bool:
-        try:
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except (BlockingIOError, PermissionError):
-            return False
-        except OSError as error:
-            if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.ENOTSUP):
-                raise
-            warnings.warn(
-                f"The file system of {file.name!s} has no locks, so a second writer will be "
-                "noticed only after it has written.",
-                package.QHSRIWarning,
-                stacklevel=6,
-            )
-        return True
+    def _lock(file: io.FileIO) -> None:
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
 
     def _sync_folder(folder: Path) -> None:
         descriptor = os.open(folder, os.O_RDONLY)
         try:
             os.fsync(descriptor)
         except OSError as error:
-            if error.errno != errno.EINVAL:  # some network file systems cannot sync a folder
+            if error.errno not in _UNSUPPORTED:  # some network file systems cannot sync a folder
                 raise
         finally:
             os.close(descriptor)

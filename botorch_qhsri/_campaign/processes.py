@@ -1,10 +1,13 @@
 """The processes that a run starts, and how they end: each with all that it started in turn.
 
 Each leads a session of its own, by which its descendants are found even when their parents have
-gone. A guardian process ends them if their owner is killed before it can do so itself.
+gone. A guardian process ends them if their owner is killed before it can do so itself. A pid alone
+proves nothing, since the system hands it out again: a process is known by its time of creation too.
 """
 
+import math
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -17,8 +20,25 @@ from typing import IO, Any
 
 import psutil
 
+IS_WINDOWS = sys.platform == "win32"
+
 _GRACE_SECONDS = 2  # between SIGTERM and SIGKILL
 _RUNS: dict[str, "Processes"] = {}
+
+
+class Child:
+    """A process that has just been started, and still has its pid."""
+
+    def __init__(self, pid: int) -> None:
+        self.pid = pid
+        self.process: psutil.Process | None = None  # if it has already gone
+        with suppress(psutil.Error):
+            self.process = psutil.Process(pid)
+
+    def is_succeeded(self) -> bool:
+        """Whether its pid now belongs to another process, and with it the session of that name."""
+        is_there = self.process is not None and self.process.is_running()
+        return not is_there and psutil.pid_exists(self.pid)
 
 
 class Processes:
@@ -30,7 +50,7 @@ class Processes:
 
     def __init__(self) -> None:
         self.idle: list[Any] = []
-        self._pids: set[int] = set()
+        self._children: set[Child] = set()
         self._guardian: subprocess.Popen | None = None
         self._lock = threading.Lock()
         self._is_stopped = False
@@ -53,13 +73,14 @@ class Processes:
             stderr=err,
             start_new_session=True,
         )
+        child = Child(process.pid)
         try:
-            self.adopt(process.pid)
+            self.adopt(child)
             return self.settled(process.wait(timeout))
         except subprocess.TimeoutExpired:
             return None
         finally:
-            self.end(process.pid)
+            self.end(child)
             process.wait()
 
     def prepare(self) -> None:
@@ -75,19 +96,19 @@ class Processes:
                     start_new_session=True,
                 )
 
-    def adopt(self, pid: int) -> None:
+    def adopt(self, child: Child) -> None:
         """Answer for a process that has just started."""
         with self._lock:
             self._check_not_stopped()
-            self._pids.add(pid)
-            self._report(pid)
+            self._children.add(child)
+            self._report(child.pid)
 
-    def end(self, pid: int) -> None:
+    def end(self, child: Child) -> None:
         """End a process and its descendants, whichever of them still live."""
-        kill_trees([pid])
+        kill_trees([child])
         with self._lock:
-            self._pids.discard(pid)
-            self._report(-pid)
+            self._children.discard(child)
+            self._report(-child.pid)
 
     def settled(self, code: int) -> int:
         """`code`, after a pause if it says SIGTERM.
@@ -103,14 +124,14 @@ class Processes:
         """End every process, and refuse new ones."""
         with self._lock:
             self._is_stopped = True
-            pids, self._pids = self._pids, set()
+            children, self._children = self._children, set()
             idle, self.idle = self.idle, []
         for worker in idle:  # so that they flush their output and run their exit handlers
             worker.dismiss()
         deadline = time.monotonic() + _GRACE_SECONDS
         for worker in idle:
             worker.wait(max(deadline - time.monotonic(), 0))
-        kill_trees(pids)
+        kill_trees(children)
         with self._lock:
             guardian, self._guardian = self._guardian, None
         if guardian is not None:
@@ -152,15 +173,20 @@ def ending(code: int | None, timeout: float | None) -> str:
     return f"ended with signal {-code} ({signal.strsignal(-code)})"
 
 
-def python_calling(module: str, function: str, *arguments: int) -> list[str]:
+def python_calling(module: str, function: str, *arguments: int | str) -> list[str]:
     """The command line of a Python that calls `function`, and finds modules where we do."""
     code = f"import sys; sys.path[:] = sys.argv[1:]; del sys.argv[1:]; import {module} as m; "
     return [sys.executable, "-c", f"{code}m.{function}{arguments}", *map(os.path.abspath, sys.path)]
 
 
-def kill_trees(pids: Collection[int]) -> None:
+def with_extension(program: str) -> str:
+    """`program` as the system needs it: Windows adds no .exe to a path by itself."""
+    return f"{program}.exe" if IS_WINDOWS and shutil.which(f"{program}.exe") else program
+
+
+def kill_trees(children: Collection[Child]) -> None:
     """End these processes, their sessions and their descendants: politely, and then for certain."""
-    family = _family(pids, set()) if pids else set()
+    family = _family(children, set()) if children else set()
     for action in ("terminate", "kill", "kill"):  # one may fork just as it is killed
         if not family:
             return
@@ -170,23 +196,32 @@ def kill_trees(pids: Collection[int]) -> None:
         deadline = time.monotonic() + _GRACE_SECONDS
         while any(map(_is_alive, family)) and time.monotonic() < deadline:
             time.sleep(0.01)
-        family = _family(pids, family)
+        family = _family(children, family)
 
 
-def _family(leaders: Collection[int], known: set[psutil.Process]) -> set[psutil.Process]:
-    found, leaders = set(filter(_is_alive, known)), set(leaders)
-    for pid in psutil.pids():
+def _family(leaders: Collection[Child], known: set[psutil.Process]) -> set[psutil.Process]:
+    found = set(filter(_is_alive, [*known, *(own.process for own in leaders if own.process)]))
+    sessions = set() if IS_WINDOWS else {own.pid for own in leaders if not own.is_succeeded()}
+    for pid in psutil.pids() if sessions else ():
         with suppress(psutil.Error, OSError):
-            if pid in leaders or (sys.platform != "win32" and os.getsid(pid) in leaders):
+            if os.getsid(pid) in sessions:
                 found.add(psutil.Process(pid))
     if found:
+        born: dict[int, float] = {}
         children: dict[int, list[psutil.Process]] = {}
-        for process in psutil.process_iter():
+        for pid in psutil.pids():  # `process_iter` remembers processes that have since gone
             with suppress(psutil.Error):
+                process = psutil.Process(pid)
+                born[pid] = process.create_time()
                 children.setdefault(process.ppid(), []).append(process)
-        queue = list(found)
+        queue = list(filter(_is_alive, found))
         while queue:
-            queue += (more := children.pop(queue.pop().pid, []))
+            # On Windows an orphan still names its dead parent, whose pid may now be one of ours.
+            pid = queue.pop().pid
+            more = [
+                own for own in children.pop(pid, []) if born[own.pid] >= born.get(pid, math.inf)
+            ]
+            queue += more
             found.update(more)
     return set(filter(_is_alive, found))
 
@@ -200,10 +235,13 @@ def _is_alive(process: psutil.Process) -> bool:
 
 def _guard() -> None:
     """Follow the owner's reports until it has gone, and end what it left."""
-    pids: set[int] = set()
+    children: dict[int, Child] = {}
     for pid in map(int, sys.stdin):
-        (pids.add if pid > 0 else pids.discard)(abs(pid))
-    kill_trees(pids)
+        if pid > 0:
+            children[pid] = Child(pid)
+        else:
+            children.pop(-pid, None)
+    kill_trees(children.values())
 
 
 def _forget_in_child() -> None:

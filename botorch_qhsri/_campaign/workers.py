@@ -8,18 +8,26 @@ import math
 import multiprocessing
 import os
 import pickle
+import secrets
 import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from multiprocessing.connection import Connection
+from multiprocessing.connection import Client, Connection, Listener
 from typing import Any
 
 import cloudpickle
 
 from botorch_qhsri._campaign.evaluation import Result, Task, describe, evaluate, load
-from botorch_qhsri._campaign.processes import Processes, ending, processes_of, python_calling
+from botorch_qhsri._campaign.processes import (
+    IS_WINDOWS,
+    Child,
+    Processes,
+    ending,
+    processes_of,
+    python_calling,
+)
 
 _START_SECONDS = 600  # for imports, which do not count towards a shorter timeout
 _POLL_SECONDS = 0.5
@@ -29,7 +37,8 @@ class WorkerPool(ThreadPoolExecutor):
     """An executor on which a run gives each Python function a worker process.
 
     With `preload`, workers are forked from a server that has imported torch once. That saves
-    seconds and much memory for each, but needs a main module that is safe to import.
+    seconds and much memory for each, but needs a main module that is safe to import. Windows
+    cannot fork, so each worker there imports for itself.
     """
 
     def __init__(self, workers: int, preload: bool = False) -> None:
@@ -59,21 +68,15 @@ class Worker:
     def __init__(self, processes: Processes, preload: bool) -> None:
         self._processes = processes
         processes.prepare()
-        self._pipe, theirs = multiprocessing.Pipe()
+        self._pipe: Any = None
         self._process: Any
-        with theirs:
-            if preload or sys.platform == "win32":
-                self._process = _context().Process(target=_serve, args=(theirs,))
-                self._process.start()
-            else:
-                self._process = subprocess.Popen(
-                    python_calling(__name__, "_serve_descriptor", theirs.fileno()),
-                    stdin=subprocess.DEVNULL,
-                    pass_fds=[theirs.fileno()],
-                    start_new_session=True,
-                )
+        if IS_WINDOWS:
+            self._start_at_address()
+        else:
+            self._start_with_descriptor(preload)
+        self._child = Child(self._process.pid)
         try:
-            processes.adopt(self._process.pid)
+            processes.adopt(self._child)
         except BaseException:
             self.close()
             raise
@@ -82,6 +85,7 @@ class Worker:
         """The task's result; or the worker's exit code; or None if the time ran out."""
         limit = math.inf if timeout is None else timeout
         try:
+            self._pipe = self._pipe or self._connect()
             self._pipe.send_bytes(payload)
             answer = self._receive(max(limit, _START_SECONDS))
             return self._receive(limit) if answer == "loaded" else answer
@@ -104,9 +108,42 @@ class Worker:
 
     def close(self) -> None:
         """End the process and all that it has started."""
-        self._processes.end(self._process.pid)
-        self._pipe.close()
+        self._processes.end(self._child)
+        if self._pipe is not None:
+            self._pipe.close()
         self.wait(_POLL_SECONDS)
+
+    def _start_with_descriptor(self, preload: bool) -> None:
+        self._pipe, theirs = multiprocessing.Pipe()
+        with theirs:
+            if preload:
+                context = multiprocessing.get_context("forkserver")
+                context.set_forkserver_preload(["botorch_qhsri._study.cli.run"])
+                self._process = context.Process(target=_serve, args=(theirs,))
+                self._process.start()
+            else:
+                self._process = subprocess.Popen(
+                    python_calling(__name__, "_serve_descriptor", theirs.fileno()),
+                    stdin=subprocess.DEVNULL,
+                    pass_fds=[theirs.fileno()],
+                    start_new_session=True,
+                )
+
+    def _start_at_address(self) -> None:
+        """Where no descriptor can be passed. Spawning by `multiprocessing` would run the user's
+        script again, and is refused in a daemon such as a Dask worker."""
+        self._address, self._key = _new_address(), secrets.token_bytes(32)
+        command = python_calling(__name__, "_serve_address", self._address)
+        self._process = subprocess.Popen(command, stdin=subprocess.PIPE, bufsize=0)
+        with suppress(OSError), self._process.stdin as stdin:  # `call` reports an early death
+            stdin.write(self._key)
+
+    def _connect(self) -> Any:
+        deadline = time.monotonic() + _START_SECONDS
+        while self.wait(0.02) is None and time.monotonic() < deadline:
+            with suppress(FileNotFoundError, ConnectionRefusedError):  # it is not listening yet
+                return Client(self._address, authkey=self._key)
+        raise EOFError
 
     def _receive(self, seconds: float) -> Any:
         deadline = time.monotonic() + seconds
@@ -126,12 +163,14 @@ def _idle_worker(processes: Processes) -> Worker | None:
     return None
 
 
-def _context() -> Any:
-    if "forkserver" not in multiprocessing.get_all_start_methods():
-        return multiprocessing.get_context("spawn")
-    context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["botorch_qhsri._study.cli.run"])
-    return context
+def _new_address() -> str:
+    return rf"\\.\pipe\qhsri-{secrets.token_hex(16)}"
+
+
+def _serve_address(address: str) -> None:
+    with Listener(address, authkey=sys.stdin.buffer.read()) as listener:
+        pipe = listener.accept()
+    _serve(pipe)
 
 
 def _serve_descriptor(descriptor: int) -> None:

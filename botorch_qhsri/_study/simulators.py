@@ -15,7 +15,7 @@ from typing import IO, Any
 from botorch_qhsri._campaign.evaluation import Simulator, Task, judged
 from botorch_qhsri._campaign.imported import Imported
 from botorch_qhsri._campaign.ledger import Outcome
-from botorch_qhsri._campaign.processes import ending, processes_of
+from botorch_qhsri._campaign.processes import ending, processes_of, with_extension
 from botorch_qhsri._problem.parameters import spelled, suggestion
 from botorch_qhsri._problem.stated.problem import NamedProblem
 from botorch_qhsri._study.sheets.cells import read_number
@@ -133,7 +133,7 @@ class Command(Simulator):
         program, *rest = (_PLACEHOLDER.sub(fill, word) for word in self._words)
         if os.path.dirname(program):
             program = str(self._folder / os.path.expanduser(program))
-        return [program, *rest]
+        return [with_extension(program), *rest]
 
     def _read(self, out: IO[bytes]) -> Outcome:
         line = _end_of(out, _OUTPUT_BYTES).replace("\r", "\n").rpartition("\n")[2].strip()

@@ -1,7 +1,9 @@
 import functools
 import os
+import random
 import subprocess
 import threading
+import time
 
 import pytest
 
@@ -149,3 +151,26 @@ def test_a_lost_cluster_stops_the_run_and_blames_nothing(loss):
             RELEASE.set()
             cutter.join()
     assert [row["status"] for row in campaign.history()] == ["pending"] * 6
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("remedy", ["seed", "timeout"])
+def test_evaluations_on_a_worker_with_several_threads_can_be_repeated(remedy):
+    def draw(generator):
+        first = generator.random()
+        time.sleep(0.05)  # in which another evaluation starts
+        return first + generator.random()
+
+    functions = {
+        "seed": lambda a, b, seed: draw(random.Random(seed)),
+        "timeout": lambda a, b: draw(random),
+    }
+    settings = {"n_workers": 1, "threads_per_worker": 2, "processes": False}
+    settings |= {"host": "127.0.0.1", "protocol": "tcp"}
+    settings["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0", "dashboard": False}
+    campaign, timeout = Campaign(square()), PATIENCE if remedy == "timeout" else None
+    with distributed.Client(dashboard_address=None, set_as_default=False, **settings) as client:
+        executor = client.get_executor()
+        campaign.run(functions[remedy], 4, 4, executor, timeout=timeout, progress=False)
+    rows = campaign.history()
+    assert [row["y"] for row in rows] == [draw(random.Random(row["seed"])) for row in rows]

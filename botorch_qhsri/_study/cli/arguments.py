@@ -1,7 +1,9 @@
 """The command line's grammar."""
 
 import argparse
+import glob
 import math
+import os
 import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -102,10 +104,22 @@ def _add_ask(parser: argparse.ArgumentParser) -> None:
     _add_model(parser)
 
 
+class _Expanded(argparse.Action):
+    """Expands patterns that the shell has left, as those of Windows do. A file's own name wins."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option: Any = None) -> None:
+        paths = []
+        for word in values:
+            pattern = os.path.expanduser(word)
+            paths += [word] if os.path.exists(pattern) else sorted(glob.glob(pattern)) or [word]
+        setattr(namespace, self.dest, paths)
+
+
 def _add_tell(parser: argparse.ArgumentParser) -> None:
     _add_study(parser)
     add = parser.add_argument
-    add("sheets", nargs="+", metavar="sheet", help="CSV or .xlsx; - is standard input")
+    summary = "CSV or .xlsx, or a pattern such as results/*.csv; - is standard input"
+    add("sheets", nargs="+", action=_Expanded, metavar="sheet", help=summary)
     add("--replace", action="store_true", help="correct results that are already stored")
     add("--outside", action="store_true", help="accept values beyond their ranges")
     add("--as-new", action="store_true", help="store rows without ids even if equal ones exist")
