@@ -94,10 +94,10 @@ MIXTURE_FOR_SEVERAL = ((25, True), (25, False), (100, True), (100, False))
 ERROR_DOF = 2
 
 # The initial design
-DESIGNS_PER_VARIABLE = 5  # the paper's
+FEWEST_RESULTS = 5  # for a model: on measured pools these already beat more space-filling
+DESIGNS_PER_VARIABLE, MOST_AWAITED = 5, 50  # the paper's start: no model waits for more stragglers
 INITIAL_PAIRS = 4  # designs run twice: they show the noise, or a simulator that repeats its seed
-INITIAL_STEP = 100  # designs after which each gets one more run: 2,000 runs take 580 designs
-MOST_INITIAL_DESIGNS = 50  # enough for a first model, which then does better than Sobol points
+INITIAL_SINGLES = 64  # design i gets 1 + (i / this)² runs: 2,000 runs take under 300 designs
 
 # Failing regions
 FAILURE_EVIDENCE = 4.0  # log-likelihood over a constant rate, which random failures seldom reach

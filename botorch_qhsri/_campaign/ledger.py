@@ -46,6 +46,7 @@ class Ledger:
         self.runs: Counter[Design] = Counter()  # pending or finished, unless excused
         self.asked = self.finished = self.failures = self.revision = 0
         self.next_id = 1
+        self._first_batch = 0  # the last id that was asked for before any result
         self._queues: dict[Design, deque[int]] = {}  # ids by design; some may be over
         self._rows = _empty_rows(0, *self.shape)
 
@@ -114,6 +115,7 @@ class Ledger:
             Y=rows["y"][~rows["failed"]],
             failed=rows["x"][rows["failed"] & ~rows["excused"]],
             pending=self.pending_designs(),
+            stragglers=sum(id <= self._first_batch for id in self.waiting),
             revision=self.revision,
             position=self.position,
         )
@@ -193,6 +195,8 @@ class Ledger:
             self._wait_for(ids, designs)
             self.seeds.update(zip(ids, event.get("seeds", ()), strict=False))
             self.asked, self.next_id = self.asked + len(ids), ids.stop
+            if not self.finished:
+                self._first_batch = ids.stop - 1
             return
         self.revision += 1
         if kind == "tell":

@@ -49,10 +49,10 @@ class Optimizer(Results):
         name: what is being optimised. A journal that has another name is refused.
         widen: let `bounds`, `discrete_dims` and `cat_dims` be wider than the journal's, which
             then adopts them. Everything else must still match.
-        num_initial: designs to evaluate before the first model. The default is `5 * d`, and
-            `max(50, d + 1)` at most.
+        num_initial: designs to evaluate before the first model. The default is the first
+            batch, and at least 5.
         initial_replicates: runs of each initial design. When replicating, the default is two for
-            the first 4, one for the rest of the first 100, and one more for each further 100.
+            the first 4, one for the rest of the first 64, and then `1 + (i / 64)**2` for the i-th.
         kernel, warp: as in `fit_gp`. Results, limits and predictions stay in your units.
         replicate: whether designs may repeat. The default is `noisy`.
         min_replicates: runs that a design gets once it is chosen.

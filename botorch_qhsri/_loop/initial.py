@@ -1,7 +1,6 @@
-"""The initial design."""
+"""The initial design, and when a model takes over from it."""
 
-import math
-
+import numpy as np
 import torch
 from scipy.spatial import KDTree
 from torch import Generator, Tensor
@@ -14,6 +13,22 @@ from botorch_qhsri._problem.domain import Domain
 from botorch_qhsri._problem.space.rows import first_copies, is_fresh
 
 _SPREAD_CHOICES = 256  # this many choices lead the initial design in a space-filling order
+ALL_EQUAL = "All results so far are equal, so new designs fill the space until one differs."
+
+
+def results_needed(d: int, stragglers: int) -> int:
+    """The designs with results that the first model of `d` variables waits for, by default.
+
+    The initial design is the first batch, unless that is tiny. While `stragglers` of that batch
+    are still running, its earliest few results must not decide a whole batch more.
+    """
+    enough = min(tuning.DESIGNS_PER_VARIABLE * d, tuning.MOST_AWAITED)
+    return max(tuning.FEWEST_RESULTS, min(stragglers, enough))
+
+
+def are_all_equal(Y: np.ndarray) -> bool:
+    """Whether several runs (`n x m`) all gave the same, so that a model has nothing to go by."""
+    return len(Y) > 1 and bool((Y[0] == Y).all())
 
 
 class InitialPlan(Plan):
@@ -21,6 +36,7 @@ class InitialPlan(Plan):
 
     With None, a replicating campaign begins with a few pairs of runs. It then runs designs once,
     and later ones more often: a new design tells more than a repeat, and costs little at first.
+    The number of designs grows as the cube root of the runs, once there are `num_initial`.
 
     A resumed campaign walks the same sequence and passes over what it has run. When a finite
     space is used up, a replicating campaign goes round it again.
@@ -29,11 +45,14 @@ class InitialPlan(Plan):
         told: `n x d` designs from which to grow, if the constraints leave Sobol points no room.
     """
 
-    def __init__(self, domain: Domain, seed: int, replicates: int | None) -> None:
+    def __init__(
+        self, domain: Domain, seed: int, replicates: int | None, num_initial: int | None
+    ) -> None:
         super().__init__(revision=-1)
         self._domain, self._seed = domain, seed
         self._least = replicates or domain.replication.least
         self._grows = replicates is None and domain.replication.allowed
+        self._singles = max(tuning.INITIAL_SINGLES, num_initial or 0)
         self.told = domain.avoid[:0]
         self._caps: dict[Design, int] = {}
         self._rounds = 1
@@ -48,7 +67,7 @@ class InitialPlan(Plan):
         known = len(self._caps)
         more = count // self._least
         if self._grows:
-            more = min(more, math.isqrt(2 * tuning.INITIAL_STEP * count))
+            more = min(more, self._singles + int((3 * self._singles**2 * count) ** (1 / 3)))
         self._draw(max(known + more + 1, 2 * known))
         if len(self._caps) > known:
             return True
@@ -59,7 +78,7 @@ class InitialPlan(Plan):
         return is_unfinished
 
     def _replicates(self, position: int) -> int:
-        more = position // tuning.INITIAL_STEP + (position < tuning.INITIAL_PAIRS)
+        more = position**2 // self._singles**2 + (position < tuning.INITIAL_PAIRS)
         return max(self._least, 1 + self._grows * more)
 
     def _draw(self, total: int) -> None:
@@ -82,7 +101,7 @@ class InitialPlan(Plan):
         for position, (design, cap) in enumerate(caps.items(), start):
             runs = self._replicates(position)
             if cap > (self._rounds - 1) * runs:
-                self._queue.extend([(design, min(self._rounds * runs, cap))] * runs)
+                self._queue.extend([(design, min(self._rounds * runs, cap))] * min(runs, cap))
 
 
 def _spread(U: Tensor, generator: Generator) -> Tensor:

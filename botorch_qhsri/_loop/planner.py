@@ -1,6 +1,7 @@
 """From a campaign's data to its model, and from the model to a plan."""
 
 import threading
+import warnings
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
 
@@ -9,7 +10,8 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_qhsri._loop.initial import InitialPlan
+from botorch_qhsri._errors import QHSRIWarning
+from botorch_qhsri._loop.initial import ALL_EQUAL, InitialPlan, are_all_equal, results_needed
 from botorch_qhsri._loop.plans import Plan, PortfolioPlan
 from botorch_qhsri._loop.proposal import Proposal
 from botorch_qhsri._loop.settings import Settings
@@ -38,6 +40,7 @@ class Planner:
         self.domain, self.objectives, self.settings, self.seed = domain, objectives, settings, seed
         self.plan: Plan | None = None
         self._initial: InitialPlan | None = None
+        self._all_equal = False  # whether that alone keeps the initial design going
         self._fitted: tuple[int, Surrogate] | None = None
         self._warm_starts: Mapping[Hashable, Model] = {}
         self._lock = threading.RLock()
@@ -59,7 +62,7 @@ class Planner:
     def may_be_outgrown(self, plan: Plan, revision: int, succeeded: int) -> bool:
         """Whether `plan` fills the space, although the results since may suffice for a model."""
         is_stale = plan is self._initial and plan.revision != revision
-        return is_stale and succeeded >= self.settings.num_initial
+        return is_stale and not self._all_equal and succeeded >= self._wanted(stragglers=0)
 
     def forget(self) -> None:
         """Drop the plans, after designs were taken from them and not used."""
@@ -87,13 +90,19 @@ class Planner:
         return sequence.generate_state(count).tolist()
 
     def _new_plan(self, state: Snapshot) -> Plan:
-        domain = self.domain
+        domain, settings = self.domain, self.settings
         if self._initial is None:
             (seed,) = self._seeds(_INITIAL, ())
-            self._initial = InitialPlan(domain, seed, self.settings.initial_replicates)
+            self._initial = InitialPlan(
+                domain, seed, settings.initial_replicates, settings.num_initial
+            )
         good, bad = (self._run_counts(X) for X in (state.X, state.failed))
         self._initial.told = good.X
-        if not self._is_ready(good, bad, self._initial):
+        is_ready = self._is_ready(good, bad, self._initial, self._wanted(state.stragglers))
+        was_said, self._all_equal = self._all_equal, is_ready and are_all_equal(state.Y)
+        if self._all_equal and not was_said:
+            warnings.warn(ALL_EQUAL, QHSRIWarning, stacklevel=2)
+        if self._all_equal or not is_ready:
             self._initial.revision = state.revision
             return self._initial
         # Out are the designs that have only ever failed, or that have had all their replicates.
@@ -120,9 +129,12 @@ class Planner:
     def _run_counts(self, X: np.ndarray) -> RunCounts:
         return RunCounts.of(self.domain.tensor(X).double(), self.domain.space.tolerance)
 
-    def _is_ready(self, good: RunCounts, bad: RunCounts, initial: InitialPlan) -> bool:
+    def _wanted(self, stragglers: int) -> int:
+        return self.settings.num_initial or results_needed(self.domain.d, stragglers)
+
+    def _is_ready(self, good: RunCounts, bad: RunCounts, initial: InitialPlan, wanted: int) -> bool:
         """Is there enough data for a model? Failed designs may make up half of it."""
-        succeeded, wanted = len(good.X), self.settings.num_initial
+        succeeded = len(good.X)
         if succeeded == 0 or succeeded >= wanted:
             return succeeded > 0
         tried, needed = succeeded + int((good.at(bad.X) == 0).sum()), initial.size(wanted)

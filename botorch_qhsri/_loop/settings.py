@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-from botorch_qhsri import _tuning as tuning
 from botorch_qhsri._checks import as_count, show
 from botorch_qhsri._core.kernels import KERNELS
 from botorch_qhsri._models.warp_choice import read_warp
@@ -13,11 +12,11 @@ _KERNELS = ("auto", *KERNELS)
 
 @dataclass(frozen=True)
 class Settings:
-    """The arguments of `Optimizer` of these names, checked and with their defaults filled in."""
+    """The arguments of `Optimizer` of these names, checked."""
 
     noisy: bool
-    num_initial: int
-    initial_replicates: int | None  # None leaves it to the initial design
+    num_initial: int | None  # None leaves each of these two to the initial design
+    initial_replicates: int | None
     kernel: str
     warp: bool
 
@@ -31,15 +30,12 @@ def read_settings(
     warp: str | bool,
 ) -> Settings:
     """Check the settings now: the first model may be hours of simulation away."""
-    d, replication = domain.d, domain.replication
-    if num_initial is None:
-        num_initial = min(tuning.DESIGNS_PER_VARIABLE * d, max(tuning.MOST_INITIAL_DESIGNS, d + 1))
+    if num_initial is not None:
+        num_initial = as_count("num_initial", num_initial)
     if replicates is not None:
         replicates = as_count("initial_replicates", replicates)
-    if not replication.allowed and replicates not in (None, 1):
+    if not domain.replication.allowed and replicates not in (None, 1):
         raise ValueError(f"initial_replicates={replicates} needs noisy=True or replicate=True.")
     if kernel not in _KERNELS:
         raise ValueError(f"kernel must be one of {_KERNELS}, got kernel={show(kernel)}.")
-    return Settings(
-        noisy, as_count("num_initial", num_initial), replicates, kernel, read_warp(warp)
-    )
+    return Settings(noisy, num_initial, replicates, kernel, read_warp(warp))

@@ -16,6 +16,7 @@ class Snapshot:
         Y: `n x m` their outputs.
         failed: `f x d` designs of the failures that the design may be to blame for.
         pending: `p x d` running designs, repeats included.
+        stragglers: how many of those belong to the first batch, asked for before any result.
         revision: changes whenever a portfolio built on this state goes out of date.
         position: evaluations asked for and finished so far; it names the random streams.
     """
@@ -24,5 +25,6 @@ class Snapshot:
     Y: np.ndarray
     failed: np.ndarray
     pending: np.ndarray
+    stragglers: int
     revision: int
     position: tuple[int, int]

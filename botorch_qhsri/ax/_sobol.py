@@ -1,5 +1,6 @@
 """The Sobol step, made fit for large requests."""
 
+import warnings
 from collections import deque
 from collections.abc import Sequence
 from typing import Any
@@ -16,10 +17,13 @@ from ax.generation_strategy.generation_node import GenerationNode
 from ax.generation_strategy.generator_spec import GeneratorSpec
 from ax.generation_strategy.transition_criterion import MaxTrialsAwaitingData, MinTrials
 
+from botorch_qhsri import _tuning as tuning
+from botorch_qhsri._errors import QHSRIWarning
+from botorch_qhsri._loop.initial import ALL_EQUAL, are_all_equal, results_needed
 from botorch_qhsri.ax._census import is_used_up, runs_left, tighter_limit
 from botorch_qhsri.ax._transient import Transient
 
-_OPEN_BUDGET = 10  # trials that end the step when no budget is given
+_FINISHED = [TrialStatus.COMPLETED, TrialStatus.EARLY_STOPPED]
 _LARGEST_DRAW = 256  # Ax gives a draw 10,000 attempts at feasible points, whatever its size
 
 
@@ -41,12 +45,12 @@ class SobolNode(GenerationNode):
         self.next_node, self.budget = next_node, budget
         self.min_observed, self.seed = min_observed, seed
         self._drawn = _Drawn()
-        trials = _OPEN_BUDGET if budget is None else budget
+        trials = tuning.FEWEST_RESULTS if budget is None else budget
         lost = [TrialStatus.FAILED, TrialStatus.ABANDONED]
         observed = MinTrials(
-            threshold=min_observed or max(1, trials // 2),
+            threshold=min_observed or (trials if budget is None else max(1, budget // 2)),
             transition_to=next_node,
-            only_in_statuses=[TrialStatus.COMPLETED, TrialStatus.EARLY_STOPPED],
+            only_in_statuses=_FINISHED,
             use_all_trials_in_exp=True,
             count_only_trials_with_data=True,
         )
@@ -67,7 +71,26 @@ class SobolNode(GenerationNode):
         # A finite space may hold fewer arms than the budget.
         if is_used_up(self.experiment) and not self.experiment.lookup_data().empty:
             return True, self.next_node
-        return super().should_transition_to_next_node(raise_data_required_error)
+        due, name = super().should_transition_to_next_node(raise_data_required_error)
+        if due and self.budget is None and not self._has_enough():
+            return False, self.name
+        return due, name
+
+    def _has_enough(self) -> bool:
+        """Without a budget, the step ends as `Optimizer`'s initial design does."""
+        experiment = self.experiment
+        by_status = experiment.trial_indices_by_status
+        finished = sum(len(by_status[status]) for status in _FINISHED)
+        d, running = len(experiment.search_space.tunable_parameters), by_status[TrialStatus.RUNNING]
+        if self.min_observed is None and finished < results_needed(d, len(running)):
+            return False
+        table, config = experiment.lookup_data().df, experiment.optimization_config
+        if config is not None:
+            table = table[table["metric_name"].isin(config.metric_names)]
+        metrics = table.dropna(subset="mean").groupby("metric_name")["mean"]
+        if all_equal := all(are_all_equal(means.to_numpy()) for _, means in metrics):
+            warnings.warn(ALL_EQUAL, QHSRIWarning, stacklevel=2)
+        return not all_equal
 
     def _successor(self) -> GenerationNode | None:
         """The next node, if the strategy will move to it on its next request."""

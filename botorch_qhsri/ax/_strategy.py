@@ -27,10 +27,10 @@ def qhsri_strategy(
             many times: each replicate is a trial of its own on the shared arm.
         initialization_budget: The number of Sobol trials, attached trials included. A larger
             request is cut to it, as in Ax. 0 skips the step, for experiments that come with
-            data. None fills every request with Sobol trials until at least 10 exist and
-            enough have results.
+            data. None fills every request with Sobol trials until the first batch has
+            results, as in `Optimizer`, and for as long as all results are equal.
         min_observed_initialization_trials: The finished trials that qHSRI waits for. The
-            default is half the budget, or 5 without a budget.
+            default is half the budget, or at least 5 without a budget.
         max_replicates: The most unfinished runs that one arm may have.
         warp: "auto" or False, as in `fit_gp`. Predictions stay in the metrics' own units.
         options: Settings of the portfolio search.

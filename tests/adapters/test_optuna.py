@@ -67,7 +67,7 @@ def test_a_wave_comes_from_one_portfolio(fits):
 def test_a_small_sequential_study_learns_from_each_result(fits):
     study = new_study()
     study.optimize(objective, n_trials=14)
-    assert [len(state.X) for state in fits] == [10, 11, 12, 13]
+    assert [len(state.X) for state in fits] == list(range(5, 14))
     assert study.best_value < 2e-3
 
 

@@ -4,6 +4,7 @@ from ax.api.configs import RangeParameterConfig
 from ax.exceptions.core import DataRequiredError
 from torch.quasirandom import SobolEngine
 
+from botorch_qhsri import QHSRIWarning
 from tests.ax.helpers import complete, keys, loss, make_client, node_names, unit
 
 
@@ -34,8 +35,27 @@ def test_without_a_budget_sobol_fills_requests_until_results_arrive():
     client = make_client(initialization_budget=None)
     trials = client.get_next_trials(30) | client.get_next_trials(10)
     assert len(trials) == 40 and node_names(client, trials) == {"Sobol"}
-    complete(client, {index: trials[index] for index in range(5)})
+    complete(client, {index: trials[index] for index in range(9)})
+    assert node_names(client, client.get_next_trials(1)) == {"Sobol"}
+    complete(client, {9: trials[9]})
     assert node_names(client, client.get_next_trials(10)) == {"qHSRI"}
+
+
+def test_without_a_budget_the_first_batch_is_the_initial_design():
+    client = make_client(initialization_budget=None)
+    complete(client, client.get_next_trials(5))
+    assert node_names(client, client.get_next_trials(2)) == {"qHSRI"}
+
+
+def test_sobol_goes_on_while_all_results_are_equal():
+    client = make_client(initialization_budget=None)
+    for index in client.get_next_trials(6):
+        client.complete_trial(index, {"loss": 0.0})
+    with pytest.warns(QHSRIWarning, match="All results so far are equal"):
+        trials = client.get_next_trials(2)
+    assert node_names(client, trials) == {"Sobol"}
+    complete(client, trials)
+    assert node_names(client, client.get_next_trials(2)) == {"qHSRI"}
 
 
 def test_blocks_do_not_overrun_a_finite_space():

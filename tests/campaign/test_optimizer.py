@@ -58,9 +58,9 @@ def test_the_initial_design_fills_the_space_and_is_replicated_when_noisy():
     assert (
         qmc.discrepancy(X.numpy()) < qmc.discrepancy(np.random.default_rng(0).random((64, 2))) / 5
     )
-    assert list(tally(Optimizer(SQUARE, noisy=True).ask(604)).values()) == (
-        [2] * 4 + [1] * 96 + [2] * 100 + [3] * 100
-    )
+    runs = list(tally(Optimizer(SQUARE, noisy=True).ask(2000)).values())
+    assert runs[:111] == [2] * 4 + [1] * 60 + [2] * 27 + [3] * 20 and 250 < len(runs) <= 300
+    assert len(tally(Optimizer(SQUARE, noisy=True, num_initial=500).ask(504))) == 500
     fixed = Optimizer(SQUARE, noisy=True, initial_replicates=5)
     assert list(tally(fixed.ask(50)).values()) == [5] * 10
 

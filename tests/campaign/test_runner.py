@@ -297,7 +297,7 @@ def test_an_error_in_a_refit_reaches_the_caller(threads, monkeypatch):
     opt = Optimizer(SQUARE)
     with pytest.raises(ZeroDivisionError):
         opt.run(bowl, 100, 5, threads, progress=False)
-    assert len(opt.X) >= 10
+    assert len(opt.X) >= 5
 
 
 def test_the_bar_shows_progress_the_best_value_and_failures(capsys):

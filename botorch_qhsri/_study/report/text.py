@@ -8,6 +8,7 @@ import moocore
 
 from botorch_qhsri._campaign.optimizer import Optimizer
 from botorch_qhsri._errors import NoResultError
+from botorch_qhsri._loop.initial import ALL_EQUAL, are_all_equal
 from botorch_qhsri._study.report.failures import grouped
 from botorch_qhsri._study.report.view import View, labels
 from botorch_qhsri._study.sheets.cells import printable
@@ -101,8 +102,9 @@ def best_table(view: View, top: int) -> tuple[str, list[list[str]], str]:
     table += [
         [*(f"{v:.6g}" for v in y), *x] for y, x in zip(Y, view.cells(leaders.X[shown]), strict=True)
     ]
+    equal = ALL_EQUAL if are_all_equal(view.optimizer.Y.cpu().numpy()) else ""
     if not noisy:
-        return title, table, ""
+        return title, table, equal
     chance = "P(best)" if single else "P(front)"
     table[0] += ["runs", *(f"{name} {_LEVEL:.0%}" for name in names), chance]
     for row, i, *ends in zip(table[1:], shown, lower, upper, strict=True):
@@ -111,7 +113,7 @@ def best_table(view: View, top: int) -> tuple[str, list[list[str]], str]:
     remark = "The intervals are for a design's mean, not for single runs."
     if leaders.tied:
         remark += f" The data do not yet settle {'which is best' if single else 'the front'}."
-    return f"{title} (the model's estimates)", table, remark
+    return f"{title} (the model's estimates)", table, equal or remark
 
 
 def _interval(low: float, high: float) -> str:
