@@ -25,29 +25,29 @@ def running(
 ) -> list[ObservationFeatures]:
     """One entry per unfinished run.
 
-    Ax lists pending points per metric, and counts among them abandoned trials and finished
-    ones that lack the metric. No result will come from those.
+    Ax's `pending` goes by data: it leaves out a running trial that has reported early, and keeps
+    finished ones that lack a metric. So it serves only for the points that are in no trial yet.
     """
-    unfinished = [
-        [features for features in listed if _is_unfinished(experiment, features)]
+    config = experiment.optimization_config
+    unplaced = [
+        [features for features in listed if features.trial_index is None]
         for name, listed in (pending or {}).items()
-        if experiment.optimization_config is None
-        or name in experiment.optimization_config.metric_names
+        if config is None or name in config.metric_names
+    ]
+    placed = [
+        ObservationFeatures.from_arm(
+            arm, trial_index=trial.index, metadata=trial._get_candidate_metadata(arm.name)
+        )
+        for trial in experiment.trials.values()
+        if trial.status in _UNFINISHED
+        for arm in trial.active_arms
+        if experiment.search_space.check_membership(arm.parameters)
     ]
     return [
         features
-        for features in max(unfinished, key=len, default=[])
+        for features in placed + max(unplaced, key=len, default=[])
         for _ in range((features.metadata or {}).get(RUNS_KEY, 1))
     ]
-
-
-def _is_unfinished(experiment: Experiment, features: ObservationFeatures) -> bool:
-    if features.trial_index is None:  # generated earlier in this call
-        return True
-    trial = experiment.trials[features.trial_index]
-    return trial.status in _UNFINISHED and all(
-        arm.parameters != features.parameters for arm in trial.abandoned_arms
-    )
 
 
 def ruled_out(experiment: Experiment, *, replicate: bool) -> dict[str, Arm]:

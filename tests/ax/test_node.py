@@ -295,3 +295,16 @@ def test_run_trials(calls, monkeypatch):
 def test_bad_arguments(arguments, message):
     with pytest.raises((TypeError, ValueError), match=message):
         qhsri_strategy(**arguments)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("progression", [None, 1])
+@pytest.mark.parametrize("replicate", [False, True])
+def test_a_running_trial_with_early_data_is_still_pending(calls, replicate, progression):
+    client = started(replicate=replicate, max_replicates=1 if replicate else None)
+    trials = client.get_next_trials(6)
+    for index in list(trials)[:4]:
+        client.attach_data(index, loss(trials[index]), progression)
+    more = client.get_next_trials(6)
+    assert sorted(calls.portfolios[-1]["X_pending"].tolist()) == rows(trials.values())
+    assert not set(keys(more)) & set(keys(trials))
