@@ -16,7 +16,7 @@ from gest_api import Generator  # noqa: E402
 from gest_api import vocs as standard  # noqa: E402
 
 from botorch_qhsri._checks import as_count, show  # noqa: E402
-from botorch_qhsri._errors import TooFewDesignsError  # noqa: E402
+from botorch_qhsri._errors import NoResultError, TooFewDesignsError  # noqa: E402
 from botorch_qhsri._hosts.feed import Feed  # noqa: E402
 from botorch_qhsri._loop.state import Design  # noqa: E402
 from botorch_qhsri._problem.named import Choice, NamedSpace, Parameter, Range  # noqa: E402
@@ -65,6 +65,7 @@ class QHSRIGenerator(Generator):
         self.vocs, self.batch_size = vocs, as_count("batch_size", batch_size)
         self._outputs = [*vocs.objectives, *vocs.constraints]
         self._suggested: set[int] = set()
+        self._has_ingested = False
         self._feed = Feed(
             NamedSpace(
                 {name: _read_variable(name, own) for name, own in vocs.variables.items()},
@@ -102,8 +103,9 @@ class QHSRIGenerator(Generator):
     def ingest(self, results: list[dict]) -> None:
         """Take dicts of the variables, objectives and constraints. Other keys are ignored.
 
-        NaN, None or an infinity marks a failure. Outside data has no `"_id"`, and an id that comes
-        again is a further evaluation. If any row is refused, none is taken.
+        NaN, None or an infinity marks a failure, unless the infinity meets its constraint. Outside
+        data has no `"_id"`, and an id that comes again is a further evaluation. If any row is
+        refused, none is taken.
         """
         if not isinstance(results, list | tuple) or not all(
             isinstance(r, Mapping) for r in results
@@ -116,12 +118,19 @@ class QHSRIGenerator(Generator):
         fresh = iter(self._feed.start(outside))
         for id, design, values in zip(ids, designs, outputs, strict=True):
             self._feed.finish(next(fresh) if id is None else id, design, values)
+            self._has_ingested = True
 
     def best(self) -> list[dict]:
         """The best feasible point, or the Pareto set, with objectives and constraints.
 
-        Under noise these are the model's estimates, not the luckiest evaluations.
+        Under noise these are the model's estimates, not the luckiest evaluations. In libEnsemble,
+        this needs `LibeSpecs(gen_on_manager=True, final_gen_send=True)`.
         """
+        if not self._has_ingested:
+            raise NoResultError(
+                "No evaluation has been ingested. libEnsemble runs a copy of the generator, unless "
+                "you pass LibeSpecs(gen_on_manager=True, final_gen_send=True)."
+            )
         return [x | dict(zip(self._outputs, y, strict=True)) for x, y in self._feed.best()]
 
     def _validate_vocs(self, vocs: standard.VOCS) -> None:

@@ -20,7 +20,8 @@ from optuna.trial import FrozenTrial, TrialState  # noqa: E402
 
 from botorch_qhsri._checks import as_count, as_flag, show  # noqa: E402
 from botorch_qhsri._errors import NoResultError, QHSRIWarning  # noqa: E402
-from botorch_qhsri._hosts.trials import TrialFeed, read_space  # noqa: E402
+from botorch_qhsri._hosts.distributions import read_space  # noqa: E402
+from botorch_qhsri._hosts.trials import TrialFeed  # noqa: E402
 
 __all__ = ["QHSRISampler"]
 
@@ -28,9 +29,9 @@ __all__ = ["QHSRISampler"]
 class QHSRISampler(BaseSampler):
     """Gives many concurrent trials their parameters from one qHSRI portfolio.
 
-    Running and enqueued trials count as pending. Failed and pruned ones count as failures, whose
-    regions are avoided. Constraints are those of `trial.set_constraint`. Threads and processes
-    may share a study, with one seed or several.
+    Running and enqueued trials count as pending. A pruned one counts by its last report, and the
+    regions of failed ones are avoided. Constraints are those of `trial.set_constraint`. Threads and
+    processes may share a study, with one seed or several.
 
     Args:
         search_space: the distributions of the parameters to model together. The default is those

@@ -1,12 +1,12 @@
 """An `Optimizer` for a host that asks and tells by name, often for one evaluation at a time."""
 
+import math
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from botorch_qhsri import _tuning as tuning
 from botorch_qhsri._campaign.evaluation import judged
-from botorch_qhsri._campaign.ledger import Outcome
 from botorch_qhsri._campaign.optimizer import Optimizer
 from botorch_qhsri._checks import as_count
 from botorch_qhsri._loop.plans import PortfolioPlan
@@ -32,19 +32,21 @@ class Feed:
         refit_every: int | None,
         **keywords: Any,
     ) -> None:
-        self.space = space
+        self.space, self._limits = space, dict(enumerate(limits, len(maximize)))
         self._refit_every = None if refit_every is None else as_count("refit_every", refit_every)
         self._optimizer = Optimizer(
             **space.keywords(),
             num_objectives=len(maximize),
             maximize=list(maximize),
-            outcome_constraints=dict(enumerate(limits, len(maximize))),
+            outcome_constraints=self._limits,
             **keywords,
         )
         # As the host has them: on a log scale their last digits differ from the optimizer's.
         self._designs: dict[int, Design] = {}
         self._runs: Counter[Design] = Counter()
-        self._results: dict[int, Outcome] = {}
+        self._results: dict[int, list[float] | None] = {}
+        self._revised: dict[int, list[float] | None] = {}  # of results that were handed over
+        self._infinite: dict[tuple[Design, int], float] = {}  # outputs that met their limits so
         self._dropped: list[int] = []
         self._to_skip, self._has_gaps = 0, False
 
@@ -100,10 +102,17 @@ class Feed:
         return ids
 
     def finish(self, id: int, design: Design, outputs: list[float] | None) -> None:
-        """End a running evaluation, as it was run. None, NaN or an infinity is a failure."""
+        """End a running evaluation, as it was run.
+
+        None, NaN or an infinity is a failure, unless the infinity meets its output's limits.
+        """
         self._runs[self._designs[id]] -= 1
         self._place(id, design)
-        self._results[id] = "There is no result." if outputs is None else judged(outputs)
+        self._results[id] = outputs
+
+    def revise(self, id: int, outputs: list[float] | None) -> None:
+        """Replace the outputs of an evaluation that has ended. That alone causes no refit."""
+        (self._results if id in self._results else self._revised)[id] = outputs
 
     def drop(self, id: int) -> None:
         """Forget a running evaluation, so that its design can be proposed again."""
@@ -122,7 +131,11 @@ class Feed:
         """`Optimizer.best` from every result so far: each design, and its outputs."""
         self._hand_over()
         X, Y = self._optimizer.best()
-        return list(zip(self.space.decode(X, snap=False), Y.tolist(), strict=True))
+        outputs = [
+            [self._infinite.get((tuple(x), j), value) for j, value in enumerate(y)]
+            for x, y in zip(X.tolist(), Y.tolist(), strict=True)
+        ]
+        return list(zip(self.space.decode(X, snap=False), outputs, strict=True))
 
     def _enough(self) -> float:
         known = self._optimizer._ledger.finished
@@ -135,9 +148,32 @@ class Feed:
 
     def _hand_over(self) -> None:
         ledger, results, dropped = self._optimizer._ledger, self._results, self._dropped
-        self._results, self._dropped = {}, []
+        designs = [*map(self._designs.pop, results), *map(ledger.design_of, self._revised)]
+        results |= self._revised
+        self._results, self._revised, self._dropped = {}, {}, []
         ledger.abandon(dropped)
-        ledger.tell([self._designs.pop(id) for id in results], [*results.values()], [*results])
+        known = [(x, y) for x, y in zip(designs, results.values(), strict=True) if y is not None]
+        for column in self._limits:
+            self._make_finite(column, known)
+        outcomes = ["There is no result." if y is None else judged(y) for y in results.values()]
+        ledger.tell(designs, outcomes, [*results])
+
+    def _make_finite(self, column: int, results: list[tuple[Design, list[float]]]) -> None:
+        """An infinity that meets a limit becomes the value so far that meets it best.
+
+        If none meets it yet, it lies as far inside the limit as the nearest lies outside.
+        """
+        lower, upper = self._limits[column]
+        limit, sign = (upper, -1) if lower is None else (lower, 1)
+        infinite = [(x, y) for x, y in results if y[column] == sign * math.inf]
+        if not infinite or limit is None or None not in (lower, upper):
+            return
+        values = self._optimizer._ledger.rows["y"][:, column].tolist()
+        values += [y[column] for _, y in results]
+        margin = max((sign * (v - limit) for v in values if math.isfinite(v)), default=0)
+        for x, y in infinite:
+            self._infinite[x, column] = y[column]
+            y[column] = limit + sign * (abs(margin) or 1)
 
     def _skip(self) -> None:
         if self._to_skip:

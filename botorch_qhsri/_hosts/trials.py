@@ -8,40 +8,18 @@ from dataclasses import dataclass
 from typing import Any
 
 from optuna import Study
-from optuna.distributions import (
-    BaseDistribution,
-    CategoricalDistribution,
-    FloatDistribution,
-    IntDistribution,
-)
+from optuna.distributions import BaseDistribution
 from optuna.study import StudyDirection
 from optuna.trial import FrozenTrial, TrialState
 
-from botorch_qhsri._checks import show
+from botorch_qhsri._hosts.distributions import read_space, storable
 from botorch_qhsri._hosts.feed import Feed
+from botorch_qhsri._hosts.pruned import Curves
 from botorch_qhsri._loop.state import Design
-from botorch_qhsri._problem.named import Choice, NamedSpace, Parameter, Range
 
 # A running trial shows only what it has suggested so far, so this system attribute holds the
 # whole proposal. The number is the version of its format: {name: internal value}.
 PROPOSAL = "qhsri:proposal:1"
-
-
-def read_space(distributions: Mapping[str, BaseDistribution]) -> NamedSpace:
-    """The named space of Optuna's distributions."""
-    parameters: dict[str, Parameter] = {}
-    for name, given in distributions.items():
-        if isinstance(given, CategoricalDistribution):
-            parameters[name] = Choice(range(len(given.choices)))
-        elif isinstance(given, FloatDistribution | IntDistribution):
-            integer = isinstance(given, IntDistribution)
-            try:
-                parameters[name] = Range(given.low, given.high, given.log, integer, given.step)
-            except ValueError as error:
-                raise ValueError(f"Parameter {name!r}: {error}.") from error
-        else:
-            raise TypeError(f"Parameter {name!r} needs an Optuna distribution, got {show(given)}.")
-    return NamedSpace(parameters)
 
 
 def all_trials(study: Study) -> list[FrozenTrial]:
@@ -64,6 +42,7 @@ class TrialFeed:
     Args:
         warn: takes a warning's text.
         keywords: for `Feed`.
+        use_pruned: whether pruned trials count by their estimated final values, or as failures.
     """
 
     def __init__(
@@ -71,9 +50,11 @@ class TrialFeed:
         distributions: Mapping[str, BaseDistribution],
         warn: Callable[[str], None],
         keywords: dict[str, Any],
+        use_pruned: bool = True,
     ) -> None:
         self.distributions, self._space = dict(distributions), read_space(distributions)
-        self._warn, self._keywords = warn, keywords
+        self._warn, self._keywords, self._use_pruned = warn, keywords, use_pruned
+        self._pruned: dict[int, FrozenTrial] = {}  # by id
         self._constraints: list[str] = []
         self._unfinished: dict[int, _Unfinished] = {}  # by trial number
         self._count = 0  # of the trials that have been read
@@ -87,6 +68,7 @@ class TrialFeed:
             if not (asked := (feed := self._feed).ask(1)):
                 return None
             ((id, values),) = asked.items()
+            values = {name: storable(values[name], own) for name, own in self.distributions.items()}
             study._storage.set_trial_system_attr(trial._trial_id, PROPOSAL, values)
             entry = self._unfinished[trial.number]
             if entry.id is not None:
@@ -100,6 +82,9 @@ class TrialFeed:
     def best(self, study: Study) -> list[tuple[dict[str, Any], list[float]]]:
         """The parameters and the objectives of the best design, or of the Pareto set."""
         self._read(study)
+        if self._pruned:  # an estimate is no result
+            own = TrialFeed(self.distributions, self._warn, self._keywords, use_pruned=False)
+            return own.best(study)
         return [(self._external(x), y[: len(study.directions)]) for x, y in self._feed.best()]
 
     def _external(self, values: Mapping[str, Any]) -> dict[str, Any]:
@@ -116,9 +101,14 @@ class TrialFeed:
             maximize = [way == StudyDirection.MAXIMIZE for way in study.directions]
             limits = [(None, 0.0)] * len(self._constraints)
             self._feed = Feed(self._space, maximize, limits, **self._keywords)
+            self._curves, self._pruned = Curves(-1 if maximize[0] else 1), {}
             self._unfinished, fresh = {}, trials
         self._unfinished |= {t.number: _Unfinished() for t in fresh[len(self._unfinished) :]}
         self._count = len(trials)
+        completed = [t for t in fresh if t.state == TrialState.COMPLETE and t.number != but]
+        if sum(map(self._curves.add, completed)):
+            for id, trial in self._pruned.items():
+                self._feed.revise(id, self._outputs(trial))
         for trial in fresh:
             entry = self._unfinished[trial.number]
             seen = trial.state, len(trial.params), trial.system_attrs.get(PROPOSAL)
@@ -137,10 +127,13 @@ class TrialFeed:
         if not trial.state.is_finished():
             return
         is_complete = trial.state == TrialState.COMPLETE
-        outputs = self._outputs(trial) if is_complete else None
+        is_estimated = self._can_estimate(trial)
+        outputs = self._outputs(trial) if is_complete or is_estimated else None
         del self._unfinished[trial.number]
         if entry.id is not None and design is not None:
             feed.finish(entry.id, design, outputs)
+            if is_estimated:
+                self._pruned[entry.id] = trial
         elif is_complete:
             self._warn(
                 "Trials that lack a usable value of a parameter in search_space are ignored."
@@ -157,6 +150,12 @@ class TrialFeed:
         except ValueError:
             return None
 
+    def _can_estimate(self, trial: FrozenTrial) -> bool:
+        has_reported = trial.state == TrialState.PRUNED and bool(trial.intermediate_values)
+        return (
+            self._use_pruned and has_reported and trial.constraints.keys() >= {*self._constraints}
+        )
+
     def _outputs(self, trial: FrozenTrial) -> list[float]:
         given = trial.constraints
         for name in self._constraints:
@@ -165,4 +164,7 @@ class TrialFeed:
                     f"Some trials do not set the constraint {name!r}. Optuna counts them as "
                     "feasible, so they are modelled with a value of 0."
                 )
-        return [*trial.values, *(given.get(name, 0.0) for name in self._constraints)]
+        values = trial.values
+        if trial.state == TrialState.PRUNED:
+            values = [self._curves.final(*max(trial.intermediate_values.items()))]
+        return [*values, *(given.get(name, 0.0) for name in self._constraints)]

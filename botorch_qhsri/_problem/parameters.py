@@ -54,7 +54,7 @@ class Range:
             raise ValueError(f"a log scale needs low above 0, got low={self.low!r}")
         if self.step is not None and self.step <= 0:
             raise ValueError(f"step must be above 0, got step={self.step!r}")
-        largest = _LARGEST_LOG_INTEGER if self.log else _LARGEST_INTEGER
+        largest = largest_integer(self.log)
         if self.integer and max(-self.low, self.high) > largest:
             raise ValueError(f"whole numbers go up to {largest:,}, got {self.low} to {self.high}")
 
@@ -196,6 +196,11 @@ class Choice:
 
 
 Parameter = Range | Choice
+
+
+def largest_integer(log: bool) -> int:
+    """The size up to which a design's column tells whole numbers apart."""
+    return _LARGEST_LOG_INTEGER if log else _LARGEST_INTEGER
 
 
 def is_number(value: Any) -> bool:

@@ -155,3 +155,22 @@ def test_what_it_cannot_do_is_refused_by_name(fields, text):
     vocs = VOCS(**{"variables": {"x": [0, 1]}, "objectives": {"f": "MINIMIZE"}} | fields)
     with pytest.raises(ValueError, match=text):
         QHSRIGenerator(vocs)
+
+
+@pytest.mark.parametrize(
+    ("rule", "met"),
+    [(["LESS_THAN", 5], -math.inf), (["GREATER_THAN", 5], math.inf), (["BOUNDS", 0, 5], None)],
+)
+def test_an_infinity_that_meets_its_constraint_is_a_result(rule, met):
+    vocs = VOCS(variables={"x": [0, 1]}, objectives={"f": "MINIMIZE"}, constraints={"c": rule})
+    generator = QHSRIGenerator(vocs, seed=0)
+    rows = [{"x": i / 4, "f": i, "c": c} for i, c in enumerate([math.inf, -math.inf, 5.0])]
+    generator.ingest(rows)
+    assert generator.best() == [row for row in rows if row["c"] == (met or 5)]
+
+
+def test_a_generator_that_was_only_copied_names_libensembles_settings():
+    generator = QHSRIGenerator(SQUARE, seed=0)
+    copy.deepcopy(generator).ingest([{"x": 0.5, "y": 0.5, "f": 1.0}])
+    with pytest.raises(ValueError, match="gen_on_manager=True, final_gen_send=True"):
+        generator.best()

@@ -20,6 +20,9 @@ assert not {"optuna", "gest_api", "libensemble", "xopt"} & sys.modules.keys()
 CHECKS = """
 if __name__ == "__main__":
     assert study.best_value < 1e-3
+    ended = history[history["sim_ended"]]
+    assert best[0]["error"] == ended["error"][ended["cost"] < 5].min()
+    assert not generator._feed.running()
     for table in (xopt.data, history[history["sim_ended"]]):
         assert len(table) == len(set(table["_id"])) == 60
         assert table["error"][table["cost"] < 5].min() < 0.2501

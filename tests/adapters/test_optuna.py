@@ -31,6 +31,11 @@ MIXED = {
 }
 
 
+class Never(optuna.samplers.RandomSampler):
+    def sample_independent(self, *arguments):
+        raise AssertionError("Optuna refused a value.")
+
+
 def bowl(x, y):
     return (x - 0.3) ** 2 + (y - 0.6) ** 2
 
@@ -96,10 +101,6 @@ def test_every_kind_of_distribution_is_modelled():
     def f(rate, share, depth, width, kind, one):
         rest = (share - 0.4) ** 2 + abs(depth - 9) / 20 + math.log10(width / 30) ** 2 / 4
         return -math.log10(rate) / 4 + rest + (kind is not None)
-
-    class Never(optuna.samplers.RandomSampler):
-        def sample_independent(self, *arguments):
-            raise AssertionError("Optuna refused a value.")
 
     study = new_study(MIXED, independent_sampler=Never())
     for _ in range(3):
@@ -324,3 +325,45 @@ def test_no_best_without_results():
     study = new_study()
     with pytest.raises(NoResultError):
         study.sampler.best(study)
+
+
+@pytest.mark.parametrize(
+    ("finite", "modelled"), [([], -1.0), ([2.0, 5.0], -2.0), ([-3.0, -1.0, 4.0], -3.0)]
+)
+def test_a_constraint_of_minus_infinity_is_met(fits, finite, modelled):
+    study = new_study(SQUARE, n_startup_trials=2)
+    costs = [math.inf, -math.inf, -math.inf, *finite]
+    for trial in [study.ask(SQUARE) for _ in costs]:
+        trial.set_constraint("cost", costs[trial.number])
+        study.tell(trial, trial.number)
+    study.ask(SQUARE)
+    assert fits[0].Y[:, 1].tolist() == [modelled, modelled, *finite] and len(fits[0].failed) == 1
+    assert study.sampler.best(study) == [(study.best_params, [1.0])]
+
+
+@pytest.mark.parametrize(
+    "own",
+    [
+        IntDistribution(0, 2**63 - 1),
+        IntDistribution(-(2**63), 2**63 - 1),
+        IntDistribution(1, 2**64 - 1, log=True),
+        IntDistribution(0, 2**62, step=3),
+        IntDistribution(0, 2**62, step=2**60),
+    ],
+    ids=str,
+)
+@pytest.mark.parametrize("sign", [1, -1])
+def test_huge_integers_are_searched_to_their_ends(own, sign):
+    def f(n, x):
+        share = (
+            math.log(n) / math.log(own.high) if own.log else (n - own.low) / (own.high - own.low)
+        )
+        return (share if sign > 0 else 1 - share) + (x - 0.5) ** 2
+
+    space = {"n": own, "x": SQUARE["x"]}
+    study = new_study(space, independent_sampler=Never())
+    for _ in range(2):
+        wave(study, 10, space, f)
+    for n in (trial.params["n"] for trial in study.trials):
+        assert type(n) is int and own.low <= n <= own.high and (n - own.low) % own.step == 0
+    assert min(f(trial.params["n"], 0.5) for trial in study.trials) < 1e-3
