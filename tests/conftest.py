@@ -1,11 +1,14 @@
-"""Fixtures for every test: devices, dtypes, one thread, and seeded Hypothesis."""
+"""Fixtures for every test: devices, dtypes, threads and seeds."""
 
+import gc
 import os
 import signal
 
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
+
+from tests.support import SEED
 
 settings.register_profile(
     "quick",
@@ -16,7 +19,7 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("quick")
-torch.set_num_threads(1)
+torch.set_num_threads(int(os.environ.get("OMP_NUM_THREADS") or 1))
 # A shell's background jobs ignore Ctrl-C, and the tests that send it would wait for ever.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
@@ -31,7 +34,11 @@ if ON_SECOND_DEVICE := bool(os.environ.get("QHSRI_SECOND_DEVICE")):
     DEVICES = [emulated.register()]
 
 
+@pytest.hookimpl(tryfirst=True)  # before `-m` selects
 def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.get_closest_marker("closed_loop"):
+            item.add_marker(pytest.mark.slow)
     if ON_SECOND_DEVICE:
         given = [getattr(getattr(item, "callspec", None), "params", {}) for item in items]
         items[:] = [
@@ -39,6 +46,17 @@ def pytest_collection_modifyitems(items):
             for item, params in zip(items, given, strict=True)
             if "device" in params and params.get("dtype") != torch.float32
         ]
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """Imports make a million lasting objects, which the garbage collector need not go through."""
+    gc.disable()
+    try:
+        return (yield)
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 @pytest.fixture(params=DEVICES)
@@ -52,5 +70,5 @@ def dtype(request):
 
 
 @pytest.fixture(autouse=True)
-def _seeded():
-    torch.manual_seed(0)
+def _seeded(request):
+    torch.manual_seed(SEED if request.node.get_closest_marker("closed_loop") else 0)

@@ -1,5 +1,7 @@
 """Small models and checks that the generator's tests share."""
 
+import os
+
 import torch
 from botorch.models import SingleTaskGP
 from botorch.models.transforms import Normalize
@@ -9,6 +11,7 @@ from botorch_qhsri._loop import proposal, surrogate
 
 QUICK = QHSRIOptions(raw_samples=128, population=8, generations=3)
 F64 = torch.float64
+SEED = int(os.environ.get("QHSRI_TEST_SEED", "0"))  # the base seed of the `closed_loop` tests
 
 
 def unit_box(d, **like):

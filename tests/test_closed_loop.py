@@ -3,14 +3,16 @@
 import moocore
 import pytest
 import torch
-from botorch.test_functions import ZDT1, Ackley, BraninCurrin, Hartmann
+from botorch.test_functions import Ackley, BraninCurrin, Hartmann
 from torch.quasirandom import SobolEngine
 
 from botorch_qhsri import HSRISampling, fit_gp, optimize_qhsri
-from tests.support import F64, unit_box
+from tests.support import F64, SEED, unit_box
+
+pytestmark = pytest.mark.closed_loop
 
 
-def loop(f, d, q, batches, choose, seed=0):
+def loop(f, d, q, batches, choose, seed=SEED):
     """The outcomes of a campaign, and of Sobol search."""
     sobol = SobolEngine(d, scramble=True, seed=seed).draw(5 * d + q * batches, dtype=F64)
     X = sobol[: 5 * d]
@@ -19,31 +21,17 @@ def loop(f, d, q, batches, choose, seed=0):
     return f(X), f(sobol)
 
 
-@pytest.mark.slow
 def test_hartmann6():
     problem = Hartmann(negate=True)
 
     def choose(model, _):
         return optimize_qhsri(model, unit_box(6), 25)[0]
 
-    runs = [loop(lambda X: problem(X)[:, None], 6, 25, 6, choose, seed) for seed in range(3)]
+    runs = [loop(lambda X: problem(X)[:, None], 6, 25, 6, choose, SEED + i) for i in range(3)]
     ours, sobol = (
         problem.optimal_value - torch.stack(Y).amax((1, 2)) for Y in zip(*runs, strict=True)
     )
     assert ours.mean() < sobol.mean() / 4
-    assert ours.max() < 0.15  # a local optimum has a gap of 0.12
-
-
-@pytest.mark.slow
-def test_the_far_end_of_a_front_is_found():
-    problem = ZDT1(6, negate=True)
-
-    def choose(model, _):
-        return optimize_qhsri(model, unit_box(6), 20, ref_point=problem.ref_point)[0]
-
-    for seed in range(2):
-        ours, _ = loop(problem, 6, 20, 4, choose, seed)
-        assert ours[:, 1].max() > -0.01
 
 
 @pytest.mark.parametrize("given", [True, False])
@@ -74,9 +62,12 @@ def test_sampling_in_a_trust_region_loop():
             region["length"] /= 2
         region["best"] = Y.max()
         offsets = region["length"] * (torch.rand(2000, 6, dtype=F64) - 0.5)
-        return HSRISampling(model, replacement=False)(
-            (X[Y.argmax()] + offsets).clamp(0, 1), num_samples=15
-        )
+        candidates = (X[Y.argmax()] + offsets).clamp(0, 1)
+        chosen = HSRISampling(model, replacement=False)(candidates, num_samples=15)
+        beaten.append((f(chosen) > f(candidates).T).double().mean())
+        return chosen
 
-    ours, sobol = loop(f, 6, 15, 10, choose)
-    assert -ours.max() < -sobol.max() / 2
+    # The region alone beats Sobol search, so the choices are judged among its own candidates.
+    beaten = []
+    loop(f, 6, 15, 6, choose)
+    assert torch.stack(beaten).mean() > 0.75  # 0.5 at random

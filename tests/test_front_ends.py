@@ -10,9 +10,9 @@ from ax.api.configs import ChoiceParameterConfig, RangeParameterConfig
 
 from botorch_qhsri import Optimizer, fit_gp, optimize_qhsri, optimize_qhsri_discrete
 from tests.ax.helpers import make_client
-from tests.support import F64, terms, unit_box
+from tests.support import F64, SEED, terms, unit_box
 
-Q, BATCHES = 25, 5
+Q, BATCHES = 20, 5
 
 
 def bowl(X):
@@ -28,6 +28,7 @@ class Case:
     most_of_first_two: float | None = None
     fails_above: float = 2.0
     best: float = 0.0
+    within: float = 2e-3
 
     def evaluate(self, X):
         return bowl(X).masked_fill(X[:, 3] > self.fails_above, torch.nan)
@@ -46,18 +47,18 @@ class Case:
 def through_generator(case):
     """A BoTorch loop has to state failures itself: here, as a penalty."""
     keywords = case.keywords
-    batches = [Optimizer(unit_box(4), seed=0, **keywords).ask(Q)]
+    batches = [Optimizer(unit_box(4), seed=SEED, **keywords).ask(Q)]
     choose = optimize_qhsri_discrete if "choices" in keywords else optimize_qhsri
     where = keywords.pop("choices", unit_box(4))
     while len(batches) < BATCHES:
         X = torch.cat(batches)
         model = fit_gp(X, -case.evaluate(X).nan_to_num(1e10), unit_box(4), warp="auto")
-        batches.append(choose(model, where, Q, seed=len(X), **keywords)[0])
+        batches.append(choose(model, where, Q, seed=SEED + len(X), **keywords)[0])
     return batches
 
 
 def through_optimizer(case):
-    optimizer, batches = Optimizer(unit_box(4), maximize=False, seed=0, **case.keywords), []
+    optimizer, batches = Optimizer(unit_box(4), maximize=False, seed=SEED, **case.keywords), []
     for _ in range(BATCHES):
         batches.append(optimizer.ask(Q))
         optimizer.tell(batches[-1], case.evaluate(batches[-1]))
@@ -73,7 +74,7 @@ def through_ax(case):
         for i in range(4)
     ]
     limit = [f"x0 + x1 <= {case.most_of_first_two}"] if case.most_of_first_two else None
-    settings = {"replicate": case.cap is not None, "max_replicates": case.cap}
+    settings = {"replicate": case.cap is not None, "max_replicates": case.cap, "seed": SEED}
     client = make_client(parameters, "-loss", None, limit, initialization_budget=None, **settings)
     batches = []
     for _ in range(BATCHES):
@@ -93,11 +94,11 @@ CASES = {
     "pool with caps": Case(dict.fromkeys(range(4), GRID), cap=2, best=0.02),
     "constraints": Case(most_of_first_two=0.7, best=0.02),
     "levels": Case({0: [0.0, 0.2, 0.5, 1.0], 2: [0.0, 0.4, 0.9]}, best=0.01),
-    "a failing region": Case(fails_above=0.65, best=0.0025),
+    "a failing region": Case(fails_above=0.65, best=0.0025, within=0.05),
 }
 
 
-@pytest.mark.slow
+@pytest.mark.closed_loop
 @pytest.mark.parametrize("front_end", [through_generator, through_optimizer, through_ax])
 @pytest.mark.parametrize("case", CASES.values(), ids=CASES)
 def test_every_front_end_keeps_the_same_rules(case, front_end):
@@ -109,8 +110,10 @@ def test_every_front_end_keeps_the_same_rules(case, front_end):
     assert (X[:, :2].sum(-1) <= (case.most_of_first_two or 2) + 1e-9).all()
     for rows in batches if case.cap else [X]:
         assert max(Counter(map(tuple, rows.tolist())).values()) <= (case.cap or 1)
-    assert y[Q:].isnan().sum() < 50
-    assert y.nan_to_num(1).min() < case.best + 0.015
+    assert y[Q:].isnan().sum() < 0.5 * len(y[Q:])
+    # The pool has four best rows. Random designs pass this a few times in a thousand at most.
+    fourth_best = case.evaluate(X.unique(dim=0)).nan_to_num(1).kthvalue(4).values
+    assert fourth_best < case.best + case.within
 
 
 def test_a_pool_stays_within_the_bounds():

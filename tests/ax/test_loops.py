@@ -11,6 +11,9 @@ from ax.api.client import Client
 from ax.api.configs import ChoiceParameterConfig, RangeParameterConfig
 
 from tests.ax.helpers import PLANE, bowl, keys, make_client, run, unit
+from tests.support import SEED
+
+pytestmark = pytest.mark.closed_loop
 
 CUBE = [RangeParameterConfig(f"x{i}", (-2.0, 6.0), "float") for i in range(4)]
 
@@ -20,7 +23,7 @@ def sobol_points(parameters, n, parameter_constraints=None):
     client.configure_experiment(parameters, parameter_constraints)
     client.configure_optimization("-loss")
     client.configure_generation_strategy(
-        method="random_search", initialization_random_seed=0, initialize_with_center=False
+        method="random_search", initialization_random_seed=SEED, initialize_with_center=False
     )
     ((generator_run,),) = client._generation_strategy.gen(client._experiment, n=n)
     return [arm.parameters for arm in generator_run.arms]
@@ -34,19 +37,17 @@ def distance(point, centre):
     return sum((point[f"x{i}"] - c) ** 2 for i, c in enumerate(centre))
 
 
-@pytest.mark.slow
 def test_one_objective():
     def f(point):
         return distance(point, (1, 4, -1, 2)) + math.sin(point["x0"] - 1) ** 2
 
-    client = make_client(CUBE, initialization_budget=20)
+    client = make_client(CUBE, initialization_budget=20, seed=SEED)
     run(client, lambda point: {"loss": f(point)}, 20, 15, 15, 15)
     best, _, index, _ = client.get_best_parameterization()
     assert best == evaluated(client)[index]
     assert f(best) < min(map(f, sobol_points(CUBE, 65))) / 4
 
 
-@pytest.mark.slow
 def test_two_objectives():
     def f(point):
         return distance(point, (0, 0, 1, 3)), distance(point, (3, 2, 1, 3))
@@ -56,14 +57,15 @@ def test_two_objectives():
         volume = moocore.hypervolume([f(point) for point in points], ref=[13, 13])
         return 13**2 * 5 / 6 - volume
 
-    client = make_client(CUBE, "-a, b", ["a <= 13", "b >= -13"], initialization_budget=20)
+    client = make_client(
+        CUBE, "-a, b", ["a <= 13", "b >= -13"], initialization_budget=20, seed=SEED
+    )
     run(client, lambda point: {"a": f(point)[0], "b": -f(point)[1]}, 20, 15, 15, 15)
     front = [point for point, *_ in client.get_pareto_frontier()]
     assert len(front) >= 5
     assert 0 < gap(front) < gap(sobol_points(CUBE, 65)) / 2
 
 
-@pytest.mark.slow
 def test_outcome_and_parameter_constraints():
     def f(point):
         return {"loss": distance(point, (4, 4, 4, 0)), "cost": point["x2"] + point["x3"] ** 2 / 10}
@@ -72,13 +74,12 @@ def test_outcome_and_parameter_constraints():
         return min(f(point)["loss"] for point in points if f(point)["cost"] <= 2) - 12
 
     rules = ["x0 + x1 <= 4"]
-    client = make_client(CUBE, "-loss", ["cost <= 2"], rules, initialization_budget=20)
+    client = make_client(CUBE, "-loss", ["cost <= 2"], rules, initialization_budget=20, seed=SEED)
     run(client, f, 20, 15, 15, 15)
     assert all(point["x0"] + point["x1"] <= 4 + 1e-8 for point in evaluated(client))
     assert gap(evaluated(client)) < gap(sobol_points(CUBE, 65, rules)) / 3
 
 
-@pytest.mark.slow
 def test_mixed_space():
     space = [
         RangeParameterConfig("rate", (1e-5, 1e-1), "float", scaling="log"),
@@ -97,7 +98,7 @@ def test_mixed_space():
             + {"red": 1.0, "green": 2.0, "blue": 0.0}[point["kind"]]
         )
 
-    client = make_client(space, initialization_budget=25)
+    client = make_client(space, initialization_budget=25, seed=SEED)
     run(client, lambda point: {"loss": f(point)}, 25, 15, 15, 15)
     points = evaluated(client)
     assert len(set(keys(points))) == 70
@@ -105,14 +106,13 @@ def test_mixed_space():
     assert min(map(f, points)) < min(map(f, sobol_points(space, 70))) / 3
 
 
-@pytest.mark.slow
 def test_noisy_replication():
-    random = np.random.default_rng(0)
+    random = np.random.default_rng(SEED)
 
     def f(point):
         return {"loss": bowl(point) + (0.02 + 0.05 * unit(point)[0]) * random.normal()}
 
-    client = make_client(replicate=True, initialization_budget=20)
+    client = make_client(replicate=True, initialization_budget=20, seed=SEED)
     run(client, f, 20, 30, 30, 30)
     trials = client._experiment.trials
     runs = collections.Counter(trials[index].arm.name for index in range(20, 110))

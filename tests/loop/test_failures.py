@@ -4,6 +4,7 @@ import torch
 from botorch_qhsri import Optimizer, QHSRIOptions
 from botorch_qhsri._problem.failures import success_margin
 from tests.campaign.simulators import bowl
+from tests.support import SEED
 
 
 def unit_cube(d, device="cpu"):
@@ -26,7 +27,7 @@ def test_a_failing_region_is_found_among_irrelevant_variables(rate, device):
     assert allowed[fresh[:, 2] > 0.75].mean() < 0.02 and allowed[fresh[:, 2] < 0.4].mean() > 0.7
 
 
-@pytest.mark.slow
+@pytest.mark.closed_loop
 @pytest.mark.parametrize(
     "noisy, fails",
     [(True, lambda x: x[0] < 0.5), (False, lambda x: bowl(x) > -0.04)],
@@ -34,7 +35,7 @@ def test_a_failing_region_is_found_among_irrelevant_variables(rate, device):
 )
 def test_a_region_that_always_fails_stops_being_proposed(noisy, fails):
     """The function improves into the region, so the model alone would fail every time."""
-    opt = Optimizer(unit_cube(2), noisy=noisy, seed=0, options=QHSRIOptions(generations=4))
+    opt = Optimizer(unit_cube(2), noisy=noisy, seed=SEED, options=QHSRIOptions(generations=4))
     noise = 0.01 * noisy
     opt.run(
         lambda x: None if fails(x) else bowl(x) + noise * torch.randn(()), 200, 20, progress=False

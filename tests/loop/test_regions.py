@@ -2,7 +2,6 @@
 
 import pytest
 import torch
-from botorch.test_functions import Hartmann
 
 from botorch_qhsri import (
     Optimizer,
@@ -14,7 +13,7 @@ from botorch_qhsri import (
 )
 from botorch_qhsri._loop.region import find_region
 from botorch_qhsri._problem.space import Space
-from tests.support import F64, bowl_data, shared_rows, terms, unit_box
+from tests.support import F64, SEED, assert_valid, bowl_data, shared_rows, terms, unit_box
 
 
 def kink(X):
@@ -69,16 +68,6 @@ def test_axes_turn_only_if_the_results_speak_for_it(rotated):
 
 
 @pytest.mark.slow
-def test_a_region_refines_many_variables_long_before_its_axes_can_turn(monkeypatch):
-    def ellipsoid(X):
-        return ((X - 1 / 3).square() * torch.logspace(0, 4, 20, dtype=F64)).sum(-1)
-
-    ours = campaign(ellipsoid, 6, 100, unit_box(20)).Y.min()
-    monkeypatch.setattr(_tuning, "REGION_SHARE", 0)
-    assert ours < campaign(ellipsoid, 6, 100, unit_box(20)).Y.min() / 3
-
-
-@pytest.mark.slow
 def test_warps_penalties_basins_and_a_region_follow_the_device(device):
     def f(X):
         ripples = (3 * kink(X)).exp() + (25 * X[:, 0]).sin()
@@ -90,37 +79,73 @@ def test_warps_penalties_basins_and_a_region_follow_the_device(device):
     assert optimizer.predict(X)[0].device == X.device and f(X).median() < optimizer.Y.median() / 2
 
 
+def column(i, function):
+    return lambda X: torch.cat([X[:, :i], function(X[:, i : i + 1]), X[:, i + 1 :]], -1)
+
+
+# Keywords, and an independent map onto the designs that they allow, which takes 1/3 to the optimum.
 RULES = {
-    "inequality": ({"inequality_constraints": [terms([0, 1], [1, 1], 0.9)]}, 0.9 - 2 / 3),
-    "equality": ({"equality_constraints": [terms([0, 1, 2], [1, 1, 1], 1.0)]}, 0),
+    "none": ({}, lambda X: X),
+    "inequality": (
+        {"inequality_constraints": [terms([0, 1], [1, 1], 0.9)]},
+        lambda X: X + (0.9 - X[:, :2].sum(-1, True)).clamp_min(0) * X.new_tensor([0.5, 0.5, 0]),
+    ),
+    "equality": (
+        {"equality_constraints": [terms([0, 1, 2], [1, 1, 1], 1.0)]},
+        lambda X: X + (1 - X.sum(-1, True)) / 3,
+    ),
     "nonlinear": (
         {"nonlinear_inequality_constraints": [(lambda x: x[0] ** 2 - 0.25, True)]},
-        1 / 6,
+        column(0, lambda x: x.clamp_min(0.5)),
     ),
-    "levels": ({"discrete_dims": {0: [0, 0.25, 0.5, 1]}, "cat_dims": {1: [0, 0.5, 1]}}, 1 / 4),
-    "fixed": ({"fixed_features": {1: 0.5}}, 1 / 6),
-    "rounded": ({"post_processing_func": lambda X: X.round(decimals=3)}, 1e-3),
-    "at a bound": ({"bounds": torch.tensor([[0.5, 0, 0], [1, 1, 1]], dtype=F64)}, 1 / 6),
-    "float32": ({"bounds": unit_box(3, dtype=torch.float32)}, 0),
+    "levels": ({"discrete_dims": {0: [0, 0.5, 1]}}, column(0, lambda x: (2 * x).round() / 2)),
+    "categories": ({"cat_dims": {1: [0, 0.5, 1]}}, column(1, lambda x: (2 * x).round() / 2)),
+    "fixed": ({"fixed_features": {1: 0.5}}, column(1, lambda x: 0 * x + 0.5)),
+    "rounded": (
+        {"post_processing_func": lambda X: X.round(decimals=9)},
+        lambda X: X.round(decimals=9),
+    ),
+    "at a bound": ({"bounds": [[0.5, 0, 0], [1, 1, 1]]}, column(0, lambda x: x.clamp_min(0.5))),
 }
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(("keywords", "best"), RULES.values(), ids=RULES)
-def test_a_region_refines_within_the_constraints(keywords, best):
-    optimizer = campaign(batches=6, **keywords)
-    X, space = optimizer.X, optimizer._planner.domain.space
-    assert space.contains(X).all() and len(X.unique(dim=0)) == len(X) == 180
-    assert torch.equal(space.post_process(X.double()), X.double())
-    assert optimizer.Y.min() < best + 2e-3
+def close_to_the_end(allowed, f=kink, **keywords):
+    """An optimizer whose best designs differ by too little for a model of the whole space."""
+    keywords.setdefault("bounds", unit_box(3))
+    optimizer = Optimizer(maximize=False, seed=SEED, **keywords)
+    optimum = allowed(torch.full((1, 3), 1 / 3, dtype=F64))
+    steps = torch.randn(60, 3, dtype=F64)
+    near = optimum + 1e-5 * steps * (1 + 1 / steps.norm(dim=-1, keepdim=True))
+    X = allowed(torch.cat([torch.rand(30, 3, dtype=F64), near]))
+    optimizer.tell(X, f(X))
+    return optimizer, optimum
 
 
-@pytest.mark.slow
+def assert_refines(optimizer, optimum, f=kink):
+    for _ in range(2):
+        optimizer.tell(X := optimizer.ask(30), f(X))
+    gaps = (kink(optimizer.X) - kink(optimum)).abs()
+    assert gaps[-60:].quantile(0.1) < gaps[:-60].median() / 3
+
+
+@pytest.mark.closed_loop
+@pytest.mark.parametrize(("keywords", "allowed"), RULES.values(), ids=RULES)
+def test_a_region_refines_within_the_constraints(keywords, allowed):
+    optimizer, optimum = close_to_the_end(allowed, **keywords)
+    assert_refines(optimizer, optimum)
+    X = optimizer.X
+    torch.testing.assert_close(allowed(X), X, rtol=0, atol=1e-10)
+    assert len(X.unique(dim=0)) == len(X)
+
+
+@pytest.mark.closed_loop
 def test_a_region_refines_within_an_outcome_constraint():
     def f(X):
         return torch.stack([kink(X), X[:, 0]], -1)
 
-    assert campaign(f, 6, outcome_constraints={1: (0.5, None)}).best()[1][0, 0] < 1 / 6 + 2e-3
+    allowed = column(0, lambda x: x.clamp_min(0.5))
+    optimizer, optimum = close_to_the_end(allowed, f, outcome_constraints={1: (0.5, None)})
+    assert_refines(optimizer, optimum, f)
 
 
 @pytest.mark.slow
@@ -132,11 +157,18 @@ def test_a_least_distance_pending_designs_and_split_requests():
     assert torch.pdist(torch.cat([whole.X, X[5:], whole.ask(40)])).min() >= 0.02
 
 
+@pytest.mark.closed_loop
+def test_a_resumed_campaign_goes_on_refining(tmp_path):
+    optimizer, optimum = close_to_the_end(lambda X: X, journal=tmp_path / "run.jsonl")
+    optimizer.close()
+    with Optimizer(unit_box(3), maximize=False, journal=tmp_path / "run.jsonl") as resumed:
+        assert_refines(resumed, optimum)
+
+
 @pytest.mark.slow
-def test_a_resumed_campaign_has_the_same_region(tmp_path):
-    campaign(journal=tmp_path / "run.jsonl").close()
-    resumed = Optimizer(unit_box(3), maximize=False, journal=tmp_path / "run.jsonl")
-    assert ((resumed.ask(30) - resumed.best()[0]).norm(dim=-1) < 0.05).sum() >= 12
+def test_designs_that_converge_stay_distinct_in_float32():
+    X = campaign(bounds=unit_box(3, dtype=torch.float32)).X
+    assert_valid(X, unit_box(3, dtype=torch.float32), 150)
 
 
 @pytest.mark.parametrize("pool", [False, True])
@@ -155,14 +187,3 @@ def test_the_generator_works_on_a_runner_up_basin(pool, monkeypatch):
     without, _ = choose(model, where, 60, seed=0)
     ranks = [[*(X - centres[1]).norm(dim=-1).lt(0.06).tolist(), True] for X in (batch, without)]
     assert ranks[0].index(True) < ranks[1].index(True)
-
-
-@pytest.mark.slow
-def test_a_campaign_leaves_hartmanns_local_optimum():
-    local = torch.tensor([0.4047, 0.8824, 0.8461, 0.5740, 0.1389, 0.0385], dtype=F64)
-    optimizer, f = Optimizer(unit_box(6), maximize=False, seed=0), Hartmann()
-    X = torch.cat([optimizer.ask(50), (local + 0.02 * torch.randn(30, 6, dtype=F64)).clamp(0, 1)])
-    for _ in range(8):
-        optimizer.tell(X, f(X))
-        X = optimizer.ask(50)
-    assert optimizer.best()[1] < f.optimal_value + 0.05

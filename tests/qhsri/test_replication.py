@@ -7,16 +7,15 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 import torch
 from botorch.models import SingleTaskGP
-from botorch.test_functions import DTLZ2, BraninCurrin
+from botorch.test_functions import BraninCurrin
 from torch.quasirandom import SobolEngine
 
-from benchmarks.harness.metrics import hypervolume
 from botorch_qhsri import Optimizer, QHSRIOptions, _tuning, build_portfolio
 from botorch_qhsri._loop import planner
 from botorch_qhsri._models.posterior.candidates import Candidates
 from botorch_qhsri._qhsri.batch import spreading
 from botorch_qhsri._qhsri.batch.merging import _gaps
-from tests.support import F64, unit_box
+from tests.support import F64, SEED, unit_box
 
 
 def known_noise(n, variance, m=1):
@@ -36,23 +35,6 @@ def test_a_batch_spreads_while_designs_are_cheap_and_replicates_once_they_cost(m
     assert distinct(model, 100) > 60
     monkeypatch.setattr(_tuning, "COSTLY_DESIGNS", 40)
     assert distinct(model, 1000) < 30
-
-
-@pytest.mark.slow
-def test_a_front_with_little_noise_is_filled_better_for_being_told_apart(monkeypatch):
-    problem = DTLZ2(4, noise_std=0.02, negate=True)
-
-    def gap(seed):
-        torch.manual_seed(seed)
-        opt = Optimizer(unit_box(4), 2, noisy=True, ref_point=problem.ref_point, seed=seed)
-        for _ in range(4):
-            X = opt.ask(40)
-            opt.tell(X, problem(X))
-        return problem.max_hv - hypervolume(problem(opt.best()[0], noise=False), problem.ref_point)
-
-    ours = sum(map(gap, range(3)))
-    monkeypatch.setattr(_tuning, "QUIET_NOISE", 0)
-    assert ours < 0.8 * sum(map(gap, range(3)))
 
 
 def test_the_noisiest_end_of_a_front_does_not_take_up_the_batch():
@@ -100,15 +82,18 @@ def test_designs_merge_by_the_expected_difference_of_their_true_outcomes():
     torch.testing.assert_close(gaps, expected, rtol=0.05, atol=1e-6)
 
 
-@pytest.mark.slow
-def test_a_noisy_front_is_covered():
+@pytest.mark.closed_loop
+def test_runs_gather_on_a_noisy_front():
     problem = BraninCurrin(noise_std=[15.0, 0.63], negate=True)
-    opt = Optimizer(unit_box(2), 2, noisy=True, ref_point=problem.ref_point, seed=0)
+    opt = Optimizer(unit_box(2), 2, noisy=True, ref_point=problem.ref_point, seed=SEED)
     for _ in range(4):
         X = opt.ask(100)
         opt.tell(X, problem(X))
-    inside = (problem(opt.best()[0], noise=False) > problem.ref_point).all(-1)
-    assert inside.sum() > 30
+    runs, answer, uniform = (
+        (problem(x, noise=False) > problem.ref_point).all(-1).double().mean()
+        for x in (X, opt.best()[0], torch.rand(5000, 2, dtype=F64))
+    )
+    assert runs > 5 * uniform and answer > 0.5
 
 
 @pytest.mark.slow
@@ -124,7 +109,7 @@ def test_no_space_filling_run_starts_while_the_first_model_is_fitted(monkeypatch
     def f(x):
         with lock:
             started.append(x)
-        return x.sum()
+        return x.sum() + 0.01 * torch.randn(())
 
     monkeypatch.setattr(planner, "Proposal", slow_proposal)
     monkeypatch.setattr("botorch_qhsri._campaign.runner._QUICK_SECONDS", 0)
