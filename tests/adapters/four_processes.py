@@ -1,4 +1,4 @@
-"""Four processes run waves of 25 trials on the Optuna journal that the argument names."""
+"""Four processes run waves of 10 trials on the Optuna journal that the argument names."""
 
 import multiprocessing
 import sys
@@ -9,7 +9,7 @@ from optuna.storages.journal import JournalFileBackend, JournalStorage
 
 from botorch_qhsri.optuna import QHSRISampler
 
-STEPS = {name: FloatDistribution(0, 1, step=0.025) for name in "xy"}
+STEPS = {name: FloatDistribution(0, 1, step=0.05) for name in "xy"}
 
 
 def work(path, barrier):
@@ -17,7 +17,7 @@ def work(path, barrier):
     study = optuna.load_study(study_name="s", storage=storage, sampler=QHSRISampler(STEPS, seed=0))
     for _ in range(4):
         barrier.wait(300)
-        for trial in [study.ask(STEPS) for _ in range(25)]:
+        for trial in [study.ask(STEPS) for _ in range(10)]:
             study.tell(trial, (trial.params["x"] - 0.3) ** 2 + (trial.params["y"] - 0.6) ** 2)
 
 

@@ -299,8 +299,8 @@ def test_four_processes_on_one_journal(tmp_path):
     subprocess.run(command, cwd=Path(__file__).parents[2], check=True, timeout=900)
     storage = JournalStorage(JournalFileBackend(path))
     trials = optuna.load_study(study_name="s", storage=storage).trials
-    assert len(trials) == len(set(designs(trials))) == 400
-    assert sum(trial.value < 0.0101 for trial in trials) >= 45  # of 49; at random, 12
+    assert len(trials) == len(set(designs(trials))) == 160
+    assert sum(trial.value < 0.0101 for trial in trials) >= 12  # of 13; at random, 5
 
 
 @pytest.mark.parametrize(

@@ -11,6 +11,7 @@ from tests.campaign.simulators import SQUARE, bowl
 WIDE = [[0.0], [200_000.0]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "space",
     [

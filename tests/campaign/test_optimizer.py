@@ -32,6 +32,7 @@ def noisy_bowl(X):
     return bowl(X) + 0.05 * torch.randn(len(X), dtype=X.dtype, device=X.device)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sign", [1, -1])
 def test_it_finds_the_optimum_in_either_direction(sign, device, dtype):
     bounds = torch.tensor(SQUARE, device=device, dtype=dtype)

@@ -1,5 +1,6 @@
 import copy
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -17,7 +18,8 @@ ROOT = Path(__file__).parents[2]
 
 @pytest.mark.slow
 def test_every_test_that_takes_a_device_passes_on_an_emulated_one():
-    files = [p for p in (ROOT / "tests").rglob("test_*.py") if "device" in p.read_text()]
+    takes_one = re.compile(r"def test_\w+\([^)]*\bdevice\b")
+    files = [p for p in ROOT.glob("tests/**/test_*.py") if takes_one.search(p.read_text("utf-8"))]
     done = subprocess.run(
         [sys.executable, "-m", "pytest", "-q", "--tb=short", "-p", "no:cacheprovider", *files],
         cwd=ROOT,

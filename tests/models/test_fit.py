@@ -52,6 +52,7 @@ def test_the_automatic_kernel_follows_the_smoothness():
     assert [kernel.__name__ for kernel in kernels] == ["RBFKernel", "MaternKernel"]
 
 
+@pytest.mark.slow
 @every_model
 @pytest.mark.parametrize(("offset", "scale"), [(0, 1e9), (0, 1e-9), (1e9, 100)])
 def test_units_do_not_matter(options, offset, scale):
@@ -67,6 +68,7 @@ def test_units_do_not_matter(options, offset, scale):
         assert_close(model.posterior(raw_points).variance[:, 0], raw_variance, atol=0, rtol=1e-4)
 
 
+@pytest.mark.slow
 @every_model
 @pytest.mark.parametrize("value", [0.3, 0.0, 1e20])
 def test_a_column_of_no_width_changes_nothing(options, value):
@@ -79,6 +81,7 @@ def test_a_column_of_no_width_changes_nothing(options, value):
     assert_close(actual, expected, atol=1e-5, rtol=0)
 
 
+@pytest.mark.slow
 @every_model
 @pytest.mark.parametrize(("designs", "runs"), [(1, 1), (1, 20), (8, 1), (8, 3)])
 @pytest.mark.parametrize("value", [0.0, 0.1, -1e9])
@@ -174,6 +177,7 @@ def test_a_warm_start_from_a_bad_optimum_is_left_behind(noisy, lengthscale):
     assert warm_error < 1.05 * cold_error + 1e-3
 
 
+@pytest.mark.slow
 @every_model
 def test_fits_repeat_and_ignore_the_global_state(options):
     X, Y = noisy_runs(450, runs=(1, 2))

@@ -45,6 +45,7 @@ def test_benchmark_prints_a_table(capsys, tmp_path):
     assert "| wave, swelling noise | 1 | 20 x 10 | 0." in capsys.readouterr().out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "runs"), [(30, 5), (120, 1)])
 def test_constant_noise_is_mostly_found_constant(n, runs):
     constant = 0

@@ -29,6 +29,7 @@ def assert_matches(posterior, mean, covariance):
     assert_close(posterior.distribution.covariance_matrix, covariance, atol=1e-8, rtol=0)
 
 
+@pytest.mark.slow
 @both_classes
 @pytest.mark.parametrize("kernel", ["rbf", "matern52"])
 @pytest.mark.parametrize("known", [0.0, 0.5, 1.0])
@@ -89,6 +90,7 @@ def test_outputs_can_be_picked_and_scalarised(cls):
     assert_close(scalar.variance[:, 0], full.variance @ weights**2)
 
 
+@pytest.mark.slow
 @both_classes
 @pytest.mark.parametrize("m", [1, 2])
 def test_botorch_acquisition_functions_can_be_optimised(cls, m):

@@ -58,6 +58,7 @@ def test_only_outcomes_that_need_a_warp_get_one():
     assert model.outcome_transform.side.tolist() == [0, 1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("most", [3000, 10], ids=["exact", "local"])
 def test_the_posterior_is_in_the_users_units(most, device, dtype):
     X, _ = bowl_data(n=80, device=device, dtype=dtype)
@@ -146,7 +147,7 @@ def test_under_noise_a_crashing_design_is_set_aside_and_a_rare_loss_is_not(rare)
     y = (bowls(X)[:, 0] + 0.05 * torch.randn(300)).masked_fill(lost, -1e3)
     model = fit_gp(X, y, BOX, noisy=True, warp="auto")
     assert isinstance(model, WarpedGP) != rare
-    assert float(model.posterior(X[:30]).mean.mean()) == pytest.approx(float(y.mean()), rel=0.5)
+    assert model.posterior(X[:30]).mean.mean().item() == pytest.approx(float(y.mean()), rel=0.5)
 
 
 def test_bad_arguments_and_overflowing_outcomes_are_named():

@@ -55,6 +55,7 @@ def test_a_tiny_ball_and_a_thin_shell(dtype):
     assert ((X.norm(dim=-1) - 1.0005).abs() <= 0.000501).all()
 
 
+@pytest.mark.slow
 def test_a_constraint_in_numpy_is_announced_and_honoured():
     with pytest.warns(BotorchWarning, match="one design at a time"):
         X = batch(
@@ -81,6 +82,7 @@ def test_a_column_of_zero_width(dtype):
     assert (batch(bounds, 40)[:, 1] == bounds[0, 1]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("d", [4, 20])
 def test_integers_in_a_narrow_region(d):
     weights = [float(1 + i % 3) for i in range(d)]

@@ -99,6 +99,7 @@ def test_weights_that_are_not_finite_are_an_error(monkeypatch):
         optimize_qhsri(bowl_model(), BOX, 20)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("far", [-1e6, -3e6, -1e7, -1e200])
 def test_any_finite_reference_point_gives_a_batch(far):
     X = torch.quasirandom.SobolEngine(2, scramble=True, seed=0).draw(20, dtype=F64)

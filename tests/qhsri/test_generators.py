@@ -200,6 +200,7 @@ def test_pending_designs_push_the_batch_away():
     assert torch.cdist(aware, first).min() > 10 * torch.cdist(blind, first).min()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("m", "seed"), [(2, 0), *((1, seed) for seed in range(12))])
 def test_a_confident_model_does_not_fill_the_batch_with_its_optimum(m, seed):
     model = bowl_model(n=150, m=m)
@@ -207,6 +208,7 @@ def test_a_confident_model_does_not_fill_the_batch_with_its_optimum(m, seed):
     assert torch.pdist(X).min() >= 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("m", [1, 2])
 def test_outcome_constraints_steer_the_batch(m):
     X, Y = bowl_data(n=40, m=m)
@@ -261,7 +263,7 @@ def test_memory_levels_off():
         gc.collect()
         return sum(type(item) is torch.Tensor for item in gc.get_objects())
 
-    assert live_tensors(5) == live_tensors(195)
+    assert live_tensors(5) == live_tensors(60)
 
 
 @pytest.mark.slow

@@ -53,6 +53,7 @@ def test_screening_skips_most_variances_and_ranks_by_expected_improvement():
     assert screened.is_bound.double().mean() > 0.9
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.parametrize("rules", [{}, {"equality_constraints": [terms(range(8), [1.0] * 8, 1.0)]}])
 def test_the_search_finds_the_best_mean_as_well_as_optimize_acqf(rules):

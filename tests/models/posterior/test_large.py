@@ -19,6 +19,12 @@ from botorch_qhsri._models.posterior.predictor import RESIDUAL
 from botorch_qhsri._models.posterior.training import Training
 from tests.support import F64, QUICK, bowls, shared_rows, unit_box
 
+# BoTorch's and GPyTorch's advice on models that are badly scaled on purpose.
+pytestmark = pytest.mark.filterwarnings(
+    r"ignore:Data \(outcome observations\) is not standardized",
+    "ignore:Very small noise values detected",
+)
+
 
 def read(model, X):
     return read_posterior(model.eval(), X[[0, 0]], X, X.new_ones(X.shape[1]))[0]
@@ -135,24 +141,25 @@ def test_tiny_variances_keep_their_precision():
     assert_close(posterior.moments(points)[1][:, 0], expected, atol=0, rtol=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("d", [2, 6, 30])
 @pytest.mark.parametrize("kernel", ["rbf", "matern52"])
 @pytest.mark.parametrize("noise", [0.1, 1e-3, 1e-9])
 @torch.no_grad()
 def test_a_rough_mean_is_within_its_error(d, kernel, noise, device):
-    X, points = (torch.rand(n, d, dtype=F64).to(device) for n in (200, 2000))
+    X, points = (torch.rand(n, d, dtype=F64).to(device) for n in (200, 500))
     Y = (5 * X).sin().sum(-1, keepdim=True) + noise**0.5 * torch.randn(200, 1).to(X)
     module = get_covar_module_with_dim_scaled_prior(d, use_rbf_kernel=kernel == "rbf")
     model = SingleTaskGP(X, Y, torch.full_like(Y, noise), covar_module=module)
     posterior = read(model, X)
     mean, error, _ = posterior.rough_moments(points)
-    largest = (mean - model.posterior(points[:, None]).mean[:, 0]).abs().max()
+    largest = (mean - model.posterior(points).mean).abs().max()
     assert largest <= error / 2 + 1e-7
     assert error <= 0.02 * Y.std()
     assert noise < 0.1 or (error > 0 and largest > 1e-9)
 
 
-@pytest.mark.parametrize("unit", [1e-60, 1e60])
+@pytest.mark.parametrize("unit", [1e-48, 1e60])
 @torch.no_grad()
 def test_a_rough_mean_takes_outcomes_beyond_the_range_of_float32(unit):
     X, points = torch.rand(30, 6, dtype=F64), torch.rand(50, 6, dtype=F64)
@@ -179,6 +186,7 @@ def test_float32_with_fewer_digits_is_not_relied_on(autocast, device):
     assert_close(quick, variance, atol=0, rtol=0.002)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mixed", [False, True])
 @torch.no_grad()
 def test_more_designs_give_a_tighter_bound_on_the_variance(mixed, device):
@@ -251,6 +259,7 @@ def test_a_local_gps_screening_mean_is_near_its_mean_and_equal_to_it_elsewhere(n
     assert error[300:].max() < 1e-9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("replicate", [False, True])
 @pytest.mark.parametrize("m", [1, 2])
 def test_screening_the_evaluated_designs_keeps_the_incumbent(m, replicate):

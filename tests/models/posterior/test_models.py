@@ -31,6 +31,12 @@ from botorch_qhsri import build_portfolio, fit_gp, optimize_qhsri, optimize_qhsr
 from botorch_qhsri._models.posterior import LinearOutputs, marginal_moments, read_posterior
 from tests.support import F64, QUICK, assert_valid, bowl_data, bowls, shared_rows, unit_box
 
+# BoTorch's advice on models that are unusual on purpose.
+pytestmark = pytest.mark.filterwarnings(
+    r"ignore:Data \(outcome observations\) is not standardized",
+    "ignore:Using an input transform with `SingleTaskVariationalGP`",
+)
+
 X, Y2 = bowl_data(m=2, n=30)
 Y = Y2[:, :1]
 BOX = unit_box(3)
@@ -125,6 +131,7 @@ def read(model, **keywords):
     return read_posterior(model.eval(), X[[0, 0]], X, BOX[1], **keywords)[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*FAST, *GENERAL])
 def test_moments_match_the_posterior(name):
     model, points = build(name), torch.rand(600 if name in FAST else 40, 3, dtype=F64)
@@ -253,6 +260,7 @@ def test_nan_predictions_are_named():
         optimize_qhsri(model, BOX, 3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("training", [True, False])
 @pytest.mark.parametrize("name", ["two outputs", "warp", "log", "list of 30 and 18 rows"])
 def test_the_model_comes_back_as_it_went_in(name, training):
