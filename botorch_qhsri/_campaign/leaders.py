@@ -14,6 +14,7 @@ from botorch_qhsri._errors import NoResultError
 from botorch_qhsri._loop.planner import Planner
 from botorch_qhsri._loop.state import Snapshot
 from botorch_qhsri._models.warp_choice import units_of
+from botorch_qhsri._problem.named import NamedSpace
 
 _DRAWS = 2048  # joint ones: a probability then has a standard error of 0.011 at most
 _MARGINAL_DRAWS = 32  # for the deviations of the objectives, which only screen designs
@@ -54,7 +55,7 @@ class Standings:
             and `n` counts. An output's errors are those deviations times a multivariate Student t.
     """
 
-    def __init__(self, planner: Planner, state: Snapshot) -> None:
+    def __init__(self, planner: Planner, state: Snapshot, named: NamedSpace | None = None) -> None:
         self._planner, self._state, self._objectives = planner, state, planner.objectives
         domain = planner.domain
         designs, first, group, runs = np.unique(
@@ -70,6 +71,9 @@ class Standings:
             mean, deviation = planner.estimate(state, X)
             Y, deviation = torch.where(is_exact, Y, mean), deviation * ~is_exact
         inside = domain.space.contains(X)
+        if named is not None and named.constraints:  # a study's values may have been rounded
+            missed = named.decode(designs[~inside.cpu().numpy()], snap=False)
+            inside = inside.masked_scatter(~inside, inside.new_tensor([*map(named.admits, missed)]))
         if not (self._objectives.feasible(Y) & inside).any():
             raise NoResultError(
                 f"None of the {len(X)} evaluated designs meets the bounds and constraints."

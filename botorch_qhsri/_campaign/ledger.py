@@ -9,7 +9,7 @@ import signal
 import threading
 import time
 from collections import Counter, deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, Self
 
@@ -34,6 +34,8 @@ class Ledger:
         places: the position in `rows` of each finished id.
         told: the id of every result so far, corrections included. It only grows.
         seeds: the recorded seed of each id that has one.
+        announce: if set, it gets new ids and their designs before they are pending. If it
+            raises, they never are.
     """
 
     def __init__(self, statement: Record, seed: int) -> None:
@@ -43,6 +45,7 @@ class Ledger:
         self.places: dict[int, int] = {}
         self.told: list[int] = []
         self.seeds: dict[int, int] = {}
+        self.announce: Callable[[Sequence[int], Sequence[Design]], None] | None = None
         self.runs: Counter[Design] = Counter()  # pending or finished, unless excused
         self.asked = self.finished = self.failures = self.revision = 0
         self.next_id = 1
@@ -123,6 +126,8 @@ class Ledger:
     def ask(self, designs: Sequence[Design]) -> list[int]:
         """Make `designs` pending, and return their ids."""
         ids = list(range(self.next_id, self.next_id + len(designs)))
+        if self.announce is not None:
+            self.announce(ids, designs)
         if ids:
             self._commit("ask", X=designs, ids=ids, seeds=_seeds(self.seed, ids))
         return ids

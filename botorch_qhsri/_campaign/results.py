@@ -15,6 +15,7 @@ from botorch_qhsri._errors import NoResultError
 from botorch_qhsri._loop.planner import Planner
 from botorch_qhsri._problem.domain import Domain
 from botorch_qhsri._problem.objectives import Objectives
+from botorch_qhsri._problem.stated.problem import stored_problem
 
 
 @dataclass(frozen=True)
@@ -162,7 +163,9 @@ class Results:
                 "The campaign has nonlinear constraints, which a journal cannot hold, so we cannot "
                 "check them. Open the journal with Optimizer and those constraints."
             )
-        return Standings(self._planner, self._ledger.snapshot())
+        study = self._ledger.statement.get("study")
+        named = None if study is None else stored_problem(study).space
+        return Standings(self._planner, self._ledger.snapshot(), named)
 
     def _column(self, name: str, failed: bool) -> Tensor:
         rows = self._ledger.rows

@@ -3,7 +3,7 @@
 Every front end that has names uses this one. Nothing here imports torch.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +14,7 @@ from botorch_qhsri._problem.parameters import (
     Parameter,
     Range,
     Value,
+    decimals,
     is_number,
     suggestion,
 )
@@ -21,6 +22,7 @@ from botorch_qhsri._problem.parameters import (
 __all__ = ["Choice", "LinearConstraint", "NamedSpace", "Parameter", "Range", "Value"]
 
 _ROUNDING = 1e-10  # of the size of a constraint's terms
+_COARSEST = 0.01  # of that size: digits that leave more open than this are no excuse
 
 
 @dataclass(frozen=True)
@@ -37,10 +39,19 @@ class LinearConstraint:
         if not all(map(is_number, [*self.weights.values(), self.bound])):
             raise ValueError(f"weights and bound must be finite numbers, got {self}")
 
-    def holds(self, values: Mapping[str, Any]) -> bool:
-        """Whether one design's `values` meet the constraint."""
+    def holds(self, values: Mapping[str, Any], rounded: Collection[str] = ()) -> bool:
+        """Whether one design's `values` meet the constraint, or could have before rounding.
+
+        Those named in `rounded` count as rounded to the most decimals that any of them shows.
+        Whole numbers are exact.
+        """
         terms = [weight * values[name] for name, weight in self.weights.items()]
-        excess, slack = sum(terms) - self.bound, _ROUNDING * sum(map(abs, terms))
+        excess, size = sum(terms) - self.bound, sum(map(abs, terms))
+        slack = _ROUNDING * size
+        loose = [name for name in self.weights if name in rounded]
+        if places := max((decimals(values[name]) for name in loose), default=0):
+            reach = sum(abs(self.weights[name]) for name in loose) * 10.0**-places / 2
+            slack += min(reach, _COARSEST * max(size, abs(self.bound)))
         too_high, too_low = excess > slack, excess < -slack
         return not ((too_high and self.relation != ">=") or (too_low and self.relation != "<="))
 
@@ -74,6 +85,9 @@ class NamedSpace:
         self.constants = dict(constants or {})
         self.constraints = list(constraints)
         self.names = list(self.parameters)
+        self._continuous = {
+            name for name, p in self.parameters.items() if isinstance(p, Range) and not p.spacing
+        }
         if not self.parameters:
             raise ValueError("There must be at least one parameter.")
         if both := [name for name in self.constants if name in self.parameters]:
@@ -138,10 +152,17 @@ class NamedSpace:
 
     def contains(self, values: Mapping[str, Any]) -> bool:
         """Whether one design could be proposed: in range, on its steps, within the constraints."""
+        return self._fits(values, ())
+
+    def admits(self, values: Mapping[str, Any]) -> bool:
+        """As `contains`, for a design as someone wrote it down: 33.34 and 66.67 make 100."""
+        return self._fits(values, self._continuous)
+
+    def _fits(self, values: Mapping[str, Any], rounded: Collection[str]) -> bool:
         return all(
             name in values and parameter.contains(values[name])
             for name, parameter in self.parameters.items()
-        ) and all(rule.holds({**values, **self.constants}) for rule in self.constraints)
+        ) and all(rule.holds({**values, **self.constants}, rounded) for rule in self.constraints)
 
     def _check(self, constraint: LinearConstraint) -> None:
         for name in constraint.weights:
@@ -182,7 +203,7 @@ class _RoundToSteps:
         X = X.clone()
         for column, own in self.ranges.items():
             values = 10 ** X[..., column] if own.log else X[..., column]
-            position = ((values - own.low) / own.spacing).round().clamp(0, own.steps)
+            position = ((values - own.low) / own.spacing).round().clamp(0, float(own.steps))
             values = own.low + own.spacing * position
             X[..., column] = values.log10() if own.log else values
         return X

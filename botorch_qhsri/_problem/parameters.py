@@ -54,6 +54,8 @@ class Range:
             raise ValueError(f"a log scale needs low above 0, got low={self.low!r}")
         if self.step is not None and self.step <= 0:
             raise ValueError(f"step must be above 0, got step={self.step!r}")
+        if self.step is not None and not math.isfinite(_width(self.low, self.high) / self.step):
+            raise ValueError(f"step={self.step!r} is too fine to count. Leave it out")
         largest = largest_integer(self.log)
         if self.integer and max(-self.low, self.high) > largest:
             raise ValueError(f"whole numbers go up to {largest:,}, got {self.low} to {self.high}")
@@ -73,6 +75,7 @@ class Range:
     def bounds(self) -> tuple[float, float]:
         """The ends of the design's column."""
         low, high = _scaled(self._nearest(np.array([self.low, self.high], float)), self.log)
+        _width(float(low), float(high))  # not sooner: a journal may hold such a range
         return float(low), float(high)
 
     def levels(self) -> list[float] | None:
@@ -116,9 +119,9 @@ class Range:
 
     def _nearest(self, values: np.ndarray) -> np.ndarray:
         if self.spacing is not None:
-            position = np.rint((values - self.low) / self.spacing).clip(0, self.steps)
+            position = np.rint((values - self.low) / self.spacing).clip(0, float(self.steps))
             values = self.low + self.spacing * position
-            places = max(_decimals(self.low), _decimals(self.spacing))
+            places = max(decimals(self.low), decimals(self.spacing))
             if places:  # three steps of 0.1 are 0.3
                 values = np.array([round(v, places) + 0.0 for v in values.tolist()])
         return values.clip(self.low, self.high)
@@ -167,7 +170,9 @@ class Choice:
     @property
     def bounds(self) -> tuple[float, float]:
         """The ends of the design's column."""
-        return min(self._codes.values()), max(self._codes.values())
+        low, high = min(self._codes.values()), max(self._codes.values())
+        _width(low, high)
+        return low, high
 
     def levels(self) -> list[float]:
         """Every code, in the order of `values`."""
@@ -229,6 +234,11 @@ def is_rounding(told: float, exact: float) -> bool:
     return abs(told - exact) <= limit * (1 + 1e-9) + 1e-14 * abs(exact)
 
 
+def decimals(value: float) -> int:
+    """How many digits `value` has after its point."""
+    return max(-int(Decimal(repr(plain(value))).normalize().as_tuple().exponent), 0)
+
+
 def spelled(value: Any) -> str:
     """A parameter's value as text, with all its digits."""
     return str(value).lower() if isinstance(value, bool) else str(value)
@@ -249,9 +259,14 @@ def _key(value: Any) -> tuple[bool, Any]:
     return (True, "nan") if value != value else (isinstance(value, bool), value)
 
 
+def _width(low: float, high: float) -> float:
+    if not math.isfinite(width := float(high) - float(low)):
+        raise ValueError(
+            f"{low!r} and {high!r} are too far apart to compute with. Give the range in which the "
+            "answer may lie"
+        )
+    return width
+
+
 def _scaled(values: np.ndarray, log: bool) -> np.ndarray:
     return np.log10(values) if log else values
-
-
-def _decimals(value: float) -> int:
-    return max(-int(Decimal(repr(value)).normalize().as_tuple().exponent), 0)

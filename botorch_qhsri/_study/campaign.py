@@ -2,7 +2,7 @@
 
 import os
 import uuid
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 from botorch_qhsri._bulk import in_bulk
 from botorch_qhsri._campaign.evaluation import Task, evaluate_here
-from botorch_qhsri._campaign.ledger import Ledger
+from botorch_qhsri._campaign.ledger import Design, Ledger, Outcome
 from botorch_qhsri._campaign.processes import stop_processes
 from botorch_qhsri._campaign.workers import WorkerPool, evaluate_in_worker
 from botorch_qhsri._problem.parameters import is_number, plain
@@ -100,12 +100,7 @@ class Campaign:
 
         They are pending until they are told or abandoned.
         """
-        self._optimizer(self._look())  # its import and its checks hold up nobody else
-        with self._turn("ask") as ledger:
-            optimizer = self._optimizer(ledger)
-            first = ledger.next_id
-            optimizer.ask(q)
-            return self._rows(ledger, range(first, ledger.next_id))
+        return self._ask(q, write=lambda rows, ledger: None, withdraw=lambda: None)
 
     def pending(self) -> list[dict[str, Any]]:
         """The evaluations that were asked for and not yet told, as `ask` gave them."""
@@ -245,23 +240,44 @@ class Campaign:
 
         write_report(self._view(), Path(path).expanduser())
 
-    def _evaluate(self, id: int, timeout: float | None) -> dict[str, float] | str | None:
-        """Run and tell one evaluation, and give its results or its failure. None: it was over."""
-        ledger, simulator = self._look(), self._simulator(None, is_local=True)
-        if id not in ledger.waiting:
-            return None
+    def _ask(
+        self,
+        q: int,
+        write: Callable[[list[dict[str, Any]], Ledger], None],
+        withdraw: Callable[[], None],
+    ) -> list[dict[str, Any]]:
+        """`ask`, whose rows become pending only once `write` has had them.
+
+        `withdraw` is called if they were written, and then the journal did not take them.
+        """
+        written: list[dict[str, Any]] = []
+
+        def announce(ids: Sequence[int], designs: Sequence[Design]) -> None:
+            write(rows := self._rows(ledger, ids, designs), ledger)
+            written.extend(rows)
+
+        self._optimizer(self._look())  # its import and its checks hold up nobody else
+        with self._turn("ask") as ledger:
+            optimizer, first = self._optimizer(ledger), ledger.next_id
+            ledger.announce = announce
+            try:
+                optimizer.ask(q)
+            finally:
+                ledger.announce = None
+                if written and ledger.next_id == first:
+                    withdraw()
+        return written
+
+    @contextmanager
+    def _evaluated(self, ledger: Ledger, id: int, timeout: float | None) -> Iterator[Outcome]:
+        """The outcome of running a pending evaluation. Its processes are ended afterwards."""
+        simulator = self._simulator(None, is_local=True)
         run, timeout = uuid.uuid4().hex, timeout or self._study.timeout
-        task = Task(simulator, id, ledger.waiting[id], ledger.seed_to_run(id), run, timeout)
+        task = Task(simulator, id, ledger.design_of(id), ledger.seed_to_run(id), run, timeout)
         try:
-            outcome = (evaluate_here if task.is_process else evaluate_in_worker)(task).outcome
+            yield (evaluate_here if task.is_process else evaluate_in_worker)(task).outcome
         finally:
             stop_processes(run)
-        if isinstance(outcome, str):
-            self.tell({"id": id, "failure": outcome})
-            return outcome
-        results = dict(zip(self._study.problem.columns, outcome, strict=True))
-        self.tell({"id": id, **results})
-        return results
 
     def _settings(self) -> dict[str, Any]:
         given = {key: plain(value) for key, value in self._overrides.items() if value is not None}
@@ -318,9 +334,12 @@ class Campaign:
             raise ValueError("decimal, encoding and sheet are for results in a file.")
         return sheet_of(results, column_names(problem), "results")
 
-    def _rows(self, ledger: Ledger, ids: Iterable[int]) -> list[dict[str, Any]]:
+    def _rows(
+        self, ledger: Ledger, ids: Iterable[int], designs: Sequence[Design] = ()
+    ) -> list[dict[str, Any]]:
         ids = list(ids)
-        values = self._study.problem.space.decode([ledger.waiting[id] for id in ids], snap=False)
+        designs = designs or [ledger.waiting[id] for id in ids]
+        values = self._study.problem.space.decode(designs, snap=False)
         return [
             {"id": id, **row, "seed": ledger.seed_to_run(id)}
             for id, row in zip(ids, values, strict=True)

@@ -6,13 +6,11 @@ from typing import Any
 
 from botorch_qhsri._problem.named import Choice, NamedSpace, Parameter
 from botorch_qhsri._problem.parameters import is_number, spelled
-from botorch_qhsri._study.sheets.cells import as_text, folded, is_empty, read_number
-from botorch_qhsri._study.sheets.sheet import Sheet
+from botorch_qhsri._study.sheets.cells import as_text, folded, read_number
+from botorch_qhsri._study.sheets.sheet import Sheet, written_forms
+from botorch_qhsri._study.verdicts import FAILED, NOT_YET, reason_in
 
 MISSING: Any = type("Missing", (), {"__repr__": lambda _: "an empty cell"})()
-
-_FAILED = {"nan", "-nan", "inf", "+inf", "-inf", "infinity", "-infinity", "fail", "failed", "error"}
-_SPREADSHEET_ERRORS = {"#div/0!", "#num!"}  # the others mean a broken formula, not a failed run
 
 
 def labels_of(space: NamedSpace) -> list[str]:
@@ -55,14 +53,21 @@ def parameter_values(sheet: Sheet, name: str, parameter: Parameter) -> list[Any]
     return values
 
 
+def blank_value(parameter: Parameter) -> Any:
+    """What an empty cell means where nothing else gives the value: a blank label, or MISSING."""
+    return next((blank for blank in ("", None) if parameter.contains(blank)), MISSING)
+
+
 def result_values(sheet: Sheet, name: str) -> list[float | None]:
-    """The column as floats: None where it is empty, and NaN where it says that a run failed."""
+    """The column as floats: None where there is no result yet, and NaN where a run failed."""
     values = sheet.numbers(name)
     for i, value in enumerate(values):
         if value is None or type(value) is float:
             continue
-        if isinstance(value, str) and value.lower() in _FAILED | _SPREADSHEET_ERRORS:
+        if isinstance(value, str) and value.lower() in FAILED:
             values[i] = math.nan
+        elif isinstance(value, str) and value.lower() in NOT_YET:
+            values[i] = None
         elif is_number(value) or isinstance(value, bool):
             values[i] = float(value)
         else:
@@ -77,13 +82,7 @@ def result_values(sheet: Sheet, name: str) -> list[float | None]:
 
 def reasons(sheet: Sheet, name: str) -> list[str | None]:
     """The column as the reasons for failures, and None where it gives none."""
-    texts = [
-        None if is_empty(cell) or cell != cell else spelled(cell) for cell in sheet.cells(name)
-    ]
-    return [
-        None if text is None or text.lower() in ("no", "false", "0", "ok") else _unprotected(text)
-        for text in texts
-    ]
+    return [text and _unprotected(text) for text in map(reason_in, sheet.cells(name))]
 
 
 def _unprotected(text: str) -> str:
@@ -91,7 +90,7 @@ def _unprotected(text: str) -> str:
 
 
 def _forms(value: Any) -> tuple[str, ...]:
-    return (as_text(value), value) if isinstance(value, str) else (spelled(value),)
+    return written_forms(value) if isinstance(value, str) else (spelled(value),)
 
 
 def _unique(pairs: Iterable[tuple[Any, Any]]) -> Mapping[Any, Any]:

@@ -12,7 +12,7 @@ EXAMPLE = """\
 noisy = true  # whether two runs with the same values can differ
 seed = 1
 
-# The last line of the command's output is its result: {"error": 0.3, "cost": 71}
+# The command prints its result as a JSON object: {"error": 0.3, "cost": 71}
 # command = ["./sim", "{rate}", "{agents}", "{temperature}", "{policy}", "--seed", "{seed}"]
 # timeout = "30m"
 # workdir = "runs"  # each run then has a folder, runs/ID

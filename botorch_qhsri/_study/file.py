@@ -1,8 +1,10 @@
 """A study, from its TOML file or from a dict of the same shape. See docs/studies.md."""
 
 import os
+import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,6 +16,7 @@ from botorch_qhsri._problem.stated.entries import at, entry, table
 from botorch_qhsri._problem.stated.problem import KEYS, NamedProblem, read_problem
 from botorch_qhsri._study import pool
 from botorch_qhsri._study.durations import seconds
+from botorch_qhsri._study.sheets.cells import one_line
 from botorch_qhsri._study.sheets.reading import decode
 from botorch_qhsri._study.simulators import Command, Function
 
@@ -23,6 +26,8 @@ _SETTINGS = (
     *("command", "function", "timeout", "workdir", "journal", "pool", "replicate", "warp"),
     *_COUNTS,
 )
+# The parser's time and memory grow with the square of a dotted key's parts.
+_DEEP_KEY = re.compile(r"""(\.[ \t]*+([\w-]++|"(\\.|[^"\\\n])*+"|'[^'\n]*+')[ \t]*+){100}""")
 
 
 @dataclass(frozen=True)
@@ -47,18 +52,32 @@ class Study:
 def read_study(study: str | os.PathLike[str] | Mapping[str, Any]) -> Study:
     """The checked study. Its paths start from its file's folder, or from the current one."""
     if isinstance(study, Mapping):
-        with at("study"):
+        with _reading("study"):
             return _read(study, Path.cwd(), None)
     if not isinstance(study, str | os.PathLike):
         raise TypeError(f"study must be a path or a dict, got study={study!r}.")
     path = Path(study).expanduser()
     text = decode(path.read_bytes(), str(path))
-    with at(str(path)):
+    with _reading(str(path)):
         tables = _parse(text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a"))
         return _read(tables, path.absolute().parent, f"{path.stem}.jsonl")
 
 
+@contextmanager
+def _reading(source: str) -> Iterator[None]:
+    """Whatever is wrong with a study ends in one line that starts with its name."""
+    try:
+        with at(source):
+            yield
+    except RecursionError:
+        raise ValueError(f"{source}: its tables or lists are nested too deeply.") from None
+    except ValueError as error:
+        raise ValueError(one_line(str(error))) from None
+
+
 def _parse(text: str) -> dict[str, Any]:
+    if _DEEP_KEY.search(text):
+        raise ValueError("its tables are nested too deeply")
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
@@ -83,6 +102,9 @@ def _read(tables: Mapping[str, Any], folder: Path, journal: str | None) -> Study
             sheet = pool.read_pool(tables["pool"], folder, parameters)
             tables = {**tables, "parameters": pool.completed(parameters, sheet)}
     problem = read_problem(tables)
+    for name, parameter in problem.space.parameters.items():
+        with at(f"parameters.{name}"):
+            _ = parameter.bounds
     with at("pool"):
         candidates = None if sheet is None else pool.candidates(sheet, problem.space)
     with at("timeout"):
@@ -140,4 +162,4 @@ def _simulator(
 def _path(tables: Mapping[str, Any], key: str, folder: Path, default: Any = None) -> Path | None:
     given = tables.get(key)
     text = given if isinstance(given, os.PathLike) else entry(tables, key, str, default)
-    return None if text is None else folder / Path(text).expanduser()
+    return None if text is None else folder / os.path.expanduser(text)

@@ -8,6 +8,7 @@ import numpy as np
 
 from botorch_qhsri._campaign.ledger import Ledger, Outcome
 from botorch_qhsri._problem.named import NamedSpace, Range
+from botorch_qhsri._study.verdicts import numbers_in
 
 _SAME_DESIGN = 1e-9  # of each range
 _LOOKUPS: "WeakKeyDictionary[Ledger, Lookup]" = WeakKeyDictionary()
@@ -71,6 +72,8 @@ def design_keys(designs: Sequence[Sequence[float]] | np.ndarray, space: NamedSpa
     return list(zip(*columns, strict=True))
 
 
-def outcome_key(outcome: Outcome) -> tuple[str, ...] | None:
-    """Equal for results that differ only in such digits, and None for every failure."""
-    return None if isinstance(outcome, str) else tuple(f"{value + 0.0:.10g}" for value in outcome)
+def outcome_key(outcome: Outcome) -> tuple[str, ...] | frozenset[str]:
+    """Equal for results that differ only in such digits. A failure's is a set: of its numbers."""
+    if isinstance(outcome, str):
+        return frozenset(f"{name}={v + 0.0:.10g}" for name, v in numbers_in(outcome).items())
+    return tuple(f"{value + 0.0:.10g}" for value in outcome)

@@ -1,6 +1,8 @@
 """A pool of candidates from a sheet, which also fills in what the parameters leave open."""
 
+import os
 import unicodedata
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -10,8 +12,8 @@ import numpy as np
 from botorch_qhsri._problem.named import NamedSpace
 from botorch_qhsri._problem.parameters import is_number, spelled, suggestion
 from botorch_qhsri._problem.stated.entries import entry, table
-from botorch_qhsri._study.columns import MISSING, parameter_values
-from botorch_qhsri._study.sheets.cells import folded
+from botorch_qhsri._study.columns import MISSING, blank_value, parameter_values
+from botorch_qhsri._study.sheets.cells import folded, read_number
 from botorch_qhsri._study.sheets.reading import read_sheet
 from botorch_qhsri._study.sheets.sheet import Names, Sheet
 
@@ -20,16 +22,18 @@ def read_pool(given: Any, folder: Path, parameters: Mapping[str, Any]) -> Sheet:
     """The sheet that a study's `pool` names, with a column for each of `parameters`."""
     given = given if isinstance(given, Mapping) else {"file": given}
     table(given, ("file", "decimal", "encoding", "sheet"))
-    if "file" not in given:
+    if given.get("file") is None:
         raise ValueError("file is missing")
-    path = folder / Path(entry(given, "file", str)).expanduser()
+    path = folder / os.path.expanduser(entry(given, "file", str))
     if not path.is_file():
         raise ValueError(f"there is no file {path}")
-    listed = [p.get("choices") for p in parameters.values() if isinstance(p, Mapping)]
+    entries = {name: p for name, p in parameters.items() if isinstance(p, Mapping)}
+    listed = [p["choices"] for p in entries.values() if isinstance(p.get("choices"), list)]
+    labels = [value for values in listed for value in values if isinstance(value, str)]
     sheet = read_sheet(
         path,
         Names(parameters),
-        [v for values in listed if isinstance(values, list) for v in values if isinstance(v, str)],
+        labels,
         decimal=entry(given, "decimal", str),
         encoding=entry(given, "encoding", str),
         worksheet=entry(given, "sheet", str),
@@ -39,6 +43,12 @@ def read_pool(given: Any, folder: Path, parameters: Mapping[str, Any]) -> Sheet:
             raise ValueError(f"{path} has no column {name!r}{suggestion(name, sheet.others)}")
     if not sheet.rows:
         raise ValueError(f"{path} has no rows")
+    sheet.check_calculated()
+    numeric = [name for name, p in entries.items() if _is_range(p, sheet.columns[name][2:])]
+    recurring = [cell for cells in sheet.columns.values() for cell in set(cells[2:])]
+    sheet.skip_legends(numeric, [*labels, *(cell for cell in recurring if isinstance(cell, str))])
+    for note in sheet.notes:  # as a UserWarning, since our own class would import torch
+        warnings.warn(f"{path}: {note}", stacklevel=2)
     return sheet
 
 
@@ -54,12 +64,19 @@ def candidates(pool: Sheet, space: NamedSpace) -> np.ndarray:
     """The pool's distinct rows as `N x d` designs."""
     columns = []
     for name, parameter in space.parameters.items():
-        values = parameter_values(pool, name, parameter)
+        blank = blank_value(parameter)
+        values = [blank if v is MISSING else v for v in parameter_values(pool, name, parameter)]
         for i, value in enumerate(values):
             if reason := "it is empty" if value is MISSING else parameter.refusal(value):
                 raise pool.error(i, name, reason)
         columns.append(parameter.encode(values))
     return np.unique(np.stack(columns, axis=1), axis=0)
+
+
+def _is_range(given: Mapping[str, Any], cells: list[Any]) -> bool:
+    if given:
+        return "choices" not in given and "ordered" not in given
+    return bool(cells) and all(read_number(str(cell)) is not None for cell in cells)
 
 
 def _implied(pool: Sheet, name: str, given: Mapping[str, Any]) -> dict[str, Any]:
@@ -69,7 +86,7 @@ def _implied(pool: Sheet, name: str, given: Mapping[str, Any]) -> dict[str, Any]
         return {"choices": _labels(pool, name)}
     values = pool.numbers(name, whole=given.get("type") in ("int", "integer"))
     numbers = [value for value in values if is_number(value)]
-    if not given and 2 * len(numbers) < len(values):
+    if not given and 2 * len(numbers) < len(values) - pool.columns[name].count(None):
         return {"choices": _labels(pool, name)}
     for i, value in enumerate(values):
         if not is_number(value):
@@ -82,9 +99,7 @@ def _implied(pool: Sheet, name: str, given: Mapping[str, Any]) -> dict[str, Any]
 def _labels(pool: Sheet, name: str) -> list[str]:
     labels: dict[str, str] = {}
     for i, cell in enumerate(pool.columns[name]):
-        if cell is None or cell == "":
-            raise pool.error(i, name, "it is empty")
-        label = unicodedata.normalize("NFC", spelled(cell))
+        label = "" if cell is None else unicodedata.normalize("NFC", spelled(cell))
         if pool.is_guessed and not label.isascii():
             reason = f"{label!r} may be misread, as the file is not Unicode"
             raise pool.error(i, name, f"{reason}. Save it as UTF-8, or state the pool's encoding")

@@ -2,20 +2,30 @@
 
 import itertools
 import math
+import re
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from botorch_qhsri._campaign.evaluation import judged
 from botorch_qhsri._campaign.ledger import Design, Ledger, Outcome
 from botorch_qhsri._problem.named import Choice, Range
 from botorch_qhsri._problem.parameters import is_number, is_rounding, suggestion
 from botorch_qhsri._problem.stated.problem import NamedProblem
-from botorch_qhsri._study.columns import MISSING, parameter_values, reasons, result_values
+from botorch_qhsri._study.columns import (
+    MISSING,
+    blank_value,
+    labels_of,
+    parameter_values,
+    reasons,
+    result_values,
+)
+from botorch_qhsri._study.sheets.cells import read_number
 from botorch_qhsri._study.sheets.sheet import Names, Sheet
+from botorch_qhsri._study.verdicts import FAILED, NOT_YET, verdict
 
 _SAME = 1e-12  # spreadsheets keep 15 digits
+_UNCERTAINTY = re.compile(r"(\W|s\.?[de]\.?m?)*+\d", re.IGNORECASE)  # 5%, +/- 0.3, SD 2
 
 
 @dataclass(slots=True)
@@ -47,9 +57,12 @@ def read_rows(
 
     `outside` admits values beyond their ranges.
     """
+    space = problem.space
+    sheet.check_calculated(remarks=[*_failure_columns(problem), problem.own("status")])
+    ranges = [name for name, parameter in space.parameters.items() if isinstance(parameter, Range)]
+    sheet.skip_legends(["id", *ranges, *problem.outputs], [*labels_of(space), *FAILED, *NOT_YET])
     outcomes = _outcomes(sheet, problem)
     ids = _ids(sheet, ledger, outcomes)
-    space = problem.space
     told = {name: parameter_values(sheet, name, p) for name, p in space.parameters.items()}
     filled = [i for i, outcome in enumerate(outcomes) if outcome is not None]
     known = {i: ledger.design_of(id) for i in filled if (id := ids[i]) is not None}
@@ -57,11 +70,14 @@ def read_rows(
     _check_not_swapped(sheet, told, asked)
     _check_constants(sheet, problem, filled)
     members = None if pool is None else set(map(tuple, pool.tolist()))
+    blanks = {name: blank_value(parameter) for name, parameter in space.parameters.items()}
     rows, fresh = [], {}
     for i in filled:
         values, moved = {name: column[i] for name, column in told.items()}, False
         if i in asked:
             values, moved = _reconciled(values, asked[i], problem, members)
+        else:
+            values = {name: blanks[name] if v is MISSING else v for name, v in values.items()}
         row = Row(i, ids[i], known.get(i, ()), outcomes[i], moved)
         rows.append(row)
         changed = [n for n, v in values.items() if i not in asked or v is not asked[i][n]]
@@ -77,6 +93,10 @@ def read_rows(
             pairs = zip(space.names, design, row.design, strict=True)
             design = [old if values[n] is asked[row.index][n] else new for n, new, old in pairs]
         row.design = tuple(design)
+    if barred := [rows[k].index for k, values in fresh.items() if not space.admits(values)]:
+        sheet.note(
+            barred, "the values break a range, a step or a constraint, so cannot be the best"
+        )
     return rows
 
 
@@ -94,53 +114,68 @@ def _failure_columns(problem: NamedProblem) -> list[str]:
 
 def _outcomes(sheet: Sheet, problem: NamedProblem) -> list[Any]:
     """Each row's outcome, or None if it has no whole result yet."""
-    # A column of ours can hold only text, but a user's "error" column may be a measurement.
-    columns = [
-        [r if name == "failure" or not isinstance(n, int | float) else None for r, n in pairs]
-        for name in _failure_columns(problem)
-        if name in sheet.columns
-        for pairs in [zip(reasons(sheet, name), _numbers_or_text(sheet, name), strict=True)]
-    ]
-    for name in problem.outputs:
-        if name not in sheet.columns and sheet.rows and not any(map(any, columns)):
-            found = suggestion(name, sheet.others) if sheet.others else ""
-            raise ValueError(f"{sheet.source} has no column {name!r}{found}.")
-    results = [result_values(sheet, name) for name in problem.columns]
-    states = reasons(sheet, problem.own("status"))
-    outcomes: list[Any] = []
+    stated = reasons(sheet, "failure")
+    remarks: list[str | None] = [None] * len(sheet.rows)
+    if "error" in _failure_columns(problem):  # which may be the user's own, for an uncertainty
+        remarks = [None if _UNCERTAINTY.match(r or "") else r for r in reasons(sheet, "error")]
+    absent = [name for name in problem.outputs if name not in sheet.columns]
+    if absent and sheet.rows and not any(stated) and not any(remarks):
+        found = suggestion(absent[0], sheet.others) if sheet.others else ""
+        raise ValueError(f"{sheet.source} has no column {absent[0]!r}{found}.")
+    outputs, ids = problem.outputs, sheet.cells("id")
+    results = [result_values(sheet, name) for name in outputs]
+    states = sheet.cells(problem.own("status"))
+    outcomes, overruled, remarked = [], {}, {}
     for i, values in enumerate(zip(*results, strict=True)):
-        reason = next((column[i] for column in columns if column[i]), None)
-        given = [value for value in values if value is not None]
-        if reason is not None and given and reason.isdigit():
+        numbers = {name: v for name, v in zip(outputs, values, strict=True) if v is not None}
+        is_whole = len(numbers) == len(outputs) and all(map(math.isfinite, numbers.values()))
+        reason = stated[i]
+        if reason and numbers and (reason.isdigit() or read_number(reason) not in (None, 1)):
             raise sheet.error(
                 i, "failure", f"{reason} is no reason. Has a decimal comma shifted the cells?"
             )
-        if reason is None and (states[i] or "").lower() == "failed":
+        reason = reason or (None if is_whole else remarks[i])
+        if reason is None and isinstance(states[i], str) and states[i].lower() == "failed":
             reason = "The sheet marks it as failed."
-        outcome = reason or judged(given)
-        if isinstance(outcome, str) or len(given) == len(values):
-            outcomes.append(outcome)
-            continue
-        absent = [name for name in problem.outputs if name not in sheet.columns]
-        if given and (absent or sheet.cells("id")[i] in (None, "")):
-            name = absent[0] if absent else problem.columns[values.index(None)]
+        if is_whole and reason:
+            overruled[i] = reason
+        elif is_whole and remarks[i]:
+            remarked[i] = remarks[i]
+        outcomes.append(verdict(numbers, reason, problem))
+        if outcomes[-1] is None and numbers and (absent or ids[i] in (None, "")):
+            name = absent[0] if absent else outputs[values.index(None)]
             raise sheet.error(i, name, "it is empty, although the row has other results")
-        outcomes.append(None)
+    if overruled:
+        sheet.note(
+            list(overruled),
+            f"{_quoted(overruled)} stands beside a whole result. That is a failure, whose numbers "
+            "the journal keeps. To use them, clear the text and tell with --replace",
+        )
+    if remarked:
+        sheet.note(list(remarked), f"{_quoted(remarked)} under 'error' leaves a whole result valid")
     return outcomes
 
 
-def _numbers_or_text(sheet: Sheet, name: str) -> list[Any]:
-    return sheet.cells(name) if name == "failure" else sheet.numbers(name, whole=True)
+def _quoted(texts: dict[int, Any]) -> str:
+    distinct = list(dict.fromkeys(texts.values()))
+    return " or ".join([repr(text[:80]) for text in distinct[:5]] + ["more"] * (len(distinct) > 5))
 
 
 def _ids(sheet: Sheet, ledger: Ledger, outcomes: list[Any]) -> list[int | None]:
+    """Each row's id. An abandoned evaluation that its seed proves to be ours is outside data."""
     ids: list[int | None] = []
+    late = []
     seeds = sheet.numbers("seed", whole=True) if "id" in sheet.columns else None
     for i, value in enumerate(sheet.numbers("id", whole=True)):
         if value is None or value != value or outcomes[i] is None:
             ids.append(None)
             continue
-        if not is_number(value) or value % 1 or not ledger.knows(int(value)):
+        is_known = is_number(value) and not value % 1 and ledger.knows(int(value))
+        if not is_known and is_number(value) and seeds and seeds[i] == ledger.seeds.get(value, -1):
+            ids.append(None)
+            late.append(i)
+            continue
+        if not is_known:
             raise sheet.error(
                 i,
                 "id",
@@ -156,6 +191,8 @@ def _ids(sheet: Sheet, ledger: Ledger, outcomes: list[Any]) -> list[int | None]:
                 f"id {int(value)} has the seed {own}, not {sheet.cells('seed')[i]}. If the sheet "
                 "is from another campaign, remove its ids. If you used other seeds, remove those",
             )
+    if late:
+        sheet.note(late, "the id was abandoned, so the result counts as outside data")
     return ids
 
 

@@ -4,7 +4,6 @@ import inspect
 import json
 import os
 import re
-import reprlib
 import shutil
 import tempfile
 from collections.abc import Callable, Mapping
@@ -12,14 +11,13 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import IO, Any
 
-from botorch_qhsri._campaign.evaluation import Simulator, Task, judged
+from botorch_qhsri._campaign.evaluation import Simulator, Task
 from botorch_qhsri._campaign.imported import Imported
 from botorch_qhsri._campaign.ledger import Outcome
 from botorch_qhsri._campaign.processes import ending, processes_of, with_extension
 from botorch_qhsri._problem.parameters import spelled, suggestion
 from botorch_qhsri._problem.stated.problem import NamedProblem
-from botorch_qhsri._study.sheets.cells import read_number
-from botorch_qhsri._study.sheets.sheet import scalar
+from botorch_qhsri._study.output import printed_outcome, returned_outcome
 
 _PLACEHOLDER = re.compile(r"\{\{([^{}]+)\}\}|\{([^{}]+)\}")
 _LOOKS_LIKE_A_NAME = re.compile(r"\s*[^\W\d]\w*(:\S*)?\s*")
@@ -56,11 +54,11 @@ class Function(Simulator):
     def __call__(self, task: Task) -> Outcome:
         (values,) = self._problem.space.decode([task.design], snap=False)
         seed = {"seed": task.seed} if self._takes_seed else {}
-        return _outcome(self._f(**values, **seed), self._problem)
+        return returned_outcome(self._f(**values, **seed), self._problem)
 
 
 class Command(Simulator):
-    """A program with its arguments, run without a shell. Its last line of output is the result."""
+    """A program with its arguments, run without a shell. It prints its result."""
 
     is_process = True
 
@@ -119,7 +117,9 @@ class Command(Simulator):
                 code = processes_of(task.run).run(arguments, folder, out, err, task.timeout)
             except OSError as error:
                 return f"The command could not be started: {error}"
-            outcome = self._read(out) if code == 0 else f"The command {ending(code, task.timeout)}."
+            reason = None if code == 0 else f"The command {ending(code, task.timeout)}."
+            is_cut = out.seek(0, os.SEEK_END) > _OUTPUT_BYTES
+            outcome = printed_outcome(_end_of(out, _OUTPUT_BYTES), self._problem, reason, is_cut)
             if not isinstance(outcome, str):
                 return outcome
             return "\n".join(filter(None, [_end_of(err, _ERROR_BYTES), outcome]))
@@ -134,36 +134,6 @@ class Command(Simulator):
         if os.path.dirname(program):
             program = str(self._folder / os.path.expanduser(program))
         return [with_extension(program), *rest]
-
-    def _read(self, out: IO[bytes]) -> Outcome:
-        line = _end_of(out, _OUTPUT_BYTES).replace("\r", "\n").rpartition("\n")[2].strip()
-        try:
-            value = json.loads(line)
-        except (ValueError, RecursionError):
-            value = None if "," in line or " " in line else read_number(line)
-        if value is None:
-            example = json.dumps(dict.fromkeys(self._problem.outputs, 0.5))
-            return f"The last line of output must be like {example}, but is {line[-200:]!r}."
-        return _outcome(value, self._problem)
-
-
-def _outcome(value: Any, problem: NamedProblem) -> Outcome:
-    """The columns of `Y` from a dict, or from numbers in the order of the outputs."""
-    outputs = problem.outputs
-    if not isinstance(value, Mapping):
-        parts = value.tolist() if hasattr(value, "tolist") else value
-        parts = parts if isinstance(parts, list | tuple) else [parts]
-        if len(parts) != len(outputs):
-            return f"The result must be a dict with {outputs}, but is {reprlib.repr(value)}."
-        value = dict(zip(outputs, parts, strict=True))
-    if value.get("failure"):
-        return str(value["failure"])
-    for name in outputs:
-        if name not in value:
-            return f"The result has no {name!r}{suggestion(name, value)}."
-        if not isinstance(scalar(value[name]), int | float):
-            return f"The result's {name!r} must be a number, but is {reprlib.repr(value[name])}."
-    return judged([float(scalar(value[name])) for name in problem.columns])
 
 
 def _end_of(file: IO[bytes], size: int) -> str:

@@ -10,6 +10,7 @@ from botorch_qhsri._problem.stated.problem import NamedProblem
 from botorch_qhsri._study.lookup import Lookup, design_keys, outcome_key
 from botorch_qhsri._study.rows import Row, is_same
 from botorch_qhsri._study.sheets.sheet import Sheet
+from botorch_qhsri._study.verdicts import numbers_in
 
 _REPLACE = "To correct it, use --replace (in Python, replace=True)"
 
@@ -28,6 +29,7 @@ class Receipt:
         empty: rows that have no whole result yet.
         pending: evaluations that are pending now.
         ignored: the columns that mean nothing to the study.
+        notes: what else the user should know of how the rows were read.
     """
 
     stored: int
@@ -39,6 +41,7 @@ class Receipt:
     empty: int
     pending: int
     ignored: tuple[str, ...]
+    notes: tuple[str, ...] = ()
 
     def __str__(self) -> str:
         def listed(**counts: int) -> str:
@@ -54,7 +57,8 @@ class Receipt:
         )
         text = f"Stored {self.stored:,} result{'s' * (self.stored != 1)}"
         text += f"{among and f' ({among})'}{rest and f'; {rest}'}. {self.pending:,} pending."
-        return text + (f" Ignored columns: {', '.join(self.ignored)}." if self.ignored else "")
+        text += f" Ignored columns: {', '.join(self.ignored)}." if self.ignored else ""
+        return "\n".join([text, *self.notes])
 
 
 def store_rows(
@@ -85,6 +89,7 @@ def store_rows(
         empty=len(sheet.rows) - len(rows),
         pending=len(ledger.waiting),
         ignored=tuple(name for name in sheet.others if name != problem.own("time")),
+        notes=tuple(sheet.notes),
     )
 
 
@@ -98,6 +103,8 @@ def _with_ids(
             if found := _difference(row, earlier.design, earlier.outcome, problem):
                 reason = f"id {row.id} is also in row {sheet.rows[earlier.index]}, with {found[1]}"
                 raise sheet.error(row.index, found[0], reason)
+            if _adds_numbers(row.outcome, earlier.outcome):
+                earlier.outcome = row.outcome
         elif row.id is None or row.id not in ledger.places:
             told.append(row)
         elif found := _difference(row, *ledger.result_of(row.id), problem):
@@ -105,7 +112,18 @@ def _with_ids(
                 reason = f"id {row.id} is already stored, with {found[1]}. {_REPLACE}"
                 raise sheet.error(row.index, found[0], reason)
             told.append(row)
+        elif _adds_numbers(row.outcome, ledger.result_of(row.id)[1]):
+            told.append(row)
     return told
+
+
+def _adds_numbers(told: Outcome, known: Outcome) -> bool:
+    """Whether a failure comes again, with a number that it lacked."""
+    return (
+        isinstance(told, str)
+        and isinstance(known, str)
+        and numbers_in(told).keys() > numbers_in(known).keys()
+    )
 
 
 def _difference(
@@ -114,7 +132,12 @@ def _difference(
     """A column in which `row` differs from an evaluation, and what that has there."""
     if isinstance(outcome, str) != isinstance(row.outcome, str):
         return problem.columns[0], "a failure" if isinstance(outcome, str) else "a result"
-    if not isinstance(outcome, str):
+    if isinstance(outcome, str):
+        told_numbers = numbers_in(str(row.outcome))
+        for name, number in numbers_in(outcome).items():
+            if not is_same(told_numbers.get(name, number), number):
+                return name, f"a failure at {number!r}"
+    else:
         for name, ours, theirs in zip(problem.columns, row.outcome, outcome, strict=True):
             if not is_same(ours, theirs):
                 return name, repr(theirs)
@@ -148,7 +171,7 @@ def _not_yet_stored(
         else:
             used.add(copy)
     for row, key in fresh if not problem.noisy else ():
-        others = (ids for result, ids in stored.get(key, {}).items() if result is not None)
+        others = (ids for result, ids in stored.get(key, {}).items() if isinstance(result, tuple))
         row.id = next((id for ids in others for id in reversed(ids) if id not in used), None)
         if row.id is None:
             continue

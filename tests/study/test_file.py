@@ -71,7 +71,19 @@ def test_references_and_limits_reach_the_optimizer():
         ("seed = 1", 'command = ["sim", "{rat}"]', "command: {rat} .*did you mean 'rate'"),
         ("seed = 1", 'command = ["sim", "{rate:.3f}"]', "is not a parameter"),
         ("seed = 1", 'pool = "missing.csv"', "pool: there is no file"),
+        ("seed = 1", f"seed = {'[' * 5000}{']' * 5000}", "nested too deeply"),
+        ("seed = 1", f"seed = {'{a=' * 5000}1{'}' * 5000}", "nested too deeply"),
+        ("seed = 1", f"seed{'.a' * 100_000} = 1", "nested too deeply"),
+        ("step = 0.25", "step = 1e-320", "temperature: step=1e-320 is too fine"),
+        ("high = 40, step = 0.25", "high = 1e300, step = 1e-30", "too fine"),
+        ("low = 20, high = 40", "low = -1e308, high = 1e308", "too far apart"),
+        ("20, high = 40, step = 0.25", "-1e308, high = 1e308", "temperature: .*too far apart"),
+        ('"none", "masks", "007", "=x"', "-1e308, 1e308", "policy: .*too far apart"),
+        ("high = 40", f"high = {'9' * 4000}", r"high must be a finite number, got 9+ \[\.\.\.\] "),
+        ("seed = 1", f"timeout = {'9' * 400}", "is not a time"),
+        ("rate = { low = 1e-5", '"a\\nb" = { low = 1', "a b: low=1.0 is above"),
     ],
+    ids=lambda text: text[:30],
 )
 def test_a_mistake_names_its_place(old, new, message):
     assert old in STUDY
@@ -85,11 +97,12 @@ def test_a_mistake_names_its_place(old, new, message):
         ("a + 2*b <= 10", {"a": 1, "b": 2}, "<=", 10),
         ("-a>=b/4-1e-1", {"a": -1, "b": -0.25}, ">=", -0.1),
         ("1 + 2 a = a * 3 + NaCl (g/L)", {"a": -1, "NaCl (g/L)": -1}, "==", -1),
+        ("a + 2e-1 <= 1e1 - e", {"a": 1, "e": 1}, "<=", 9.8),
     ],
 )
 def test_linear_constraints_are_read(text, weights, relation, bound):
     expected = LinearConstraint(weights, relation, bound)
-    assert read_constraint(text, ["a", "b", "NaCl (g/L)"]) == expected
+    assert read_constraint(text, ["a", "b", "e", "e1", "NaCl (g/L)"]) == expected
 
 
 @pytest.mark.parametrize(
@@ -98,6 +111,12 @@ def test_linear_constraints_are_read(text, weights, relation, bound):
 def test_other_expressions_are_refused(text):
     with pytest.raises(ValueError, match=re.escape(repr(text))):
         read_constraint(text, ["a", "b"])
+
+
+@pytest.mark.parametrize("entry", [{"high": 1, "step": 1e-30}, {"high": 1e308}])
+def test_an_extreme_range_that_is_accepted_can_be_asked(entry):
+    rows = Campaign(square(parameters={"a": {"low": 0, **entry}})).ask(4)
+    assert len({row["a"] for row in rows if 0 <= row["a"] <= entry["high"]}) == 4
 
 
 def test_a_pool_supplies_the_candidates_and_their_ranges():
@@ -122,6 +141,22 @@ def test_a_pool_supplies_the_candidates_and_their_ranges():
 def test_a_bad_pool_is_named(data, parameters, message):
     with pytest.raises(ValueError, match=message):
         Campaign(pool_study(data, **parameters))
+
+
+@pytest.mark.parametrize("solvent", [{}, {"ordered": False}, {"choices": ["water", ""]}])
+def test_a_blank_in_a_pool_is_a_label(solvent):
+    campaign = Campaign(pool_study(POOL.replace("007", ""), solvent=solvent))
+    assert sorted(row["solvent"] for row in campaign.ask(3)) == ["", "water", "water"]
+    Path("a.csv").write_text("n,solvent,t,y\n8,,1.05,1\n")
+    assert campaign.tell("a.csv").pending == 2 and campaign.best()[0]["solvent"] == ""
+
+
+def test_a_row_of_units_in_a_pool_is_skipped_and_said():
+    with pytest.warns(UserWarning, match="pool.csv: Row 2 was skipped as units"):
+        study = read_study(pool_study(POOL.replace("t\n", "t\n;count;name;min\n", 1)))
+    assert study.pool.tolist() == read_study(pool_study()).pool.tolist()
+    with pytest.raises(ValueError, match="row 2, column 'n': 'six' is not a number"):
+        read_study(pool_study(POOL.replace("6;water;0,7", "six;water;thin")))
 
 
 def test_a_pool_may_state_its_encoding():

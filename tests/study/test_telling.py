@@ -174,7 +174,7 @@ def test_swapped_misspelt_and_constant_columns_are_named():
 @pytest.mark.parametrize("name", ["a.csv", "a.tsv", "a.xlsx"])
 def test_labels_and_our_own_export_survive_the_round_trip(campaign, name):
     rows = filled(campaign.ask(12))
-    campaign.tell([*rows[:9], {**rows[9], "failure": "=1+1"}])
+    campaign.tell([*rows[:9], {"id": 10, "failure": "=1+1"}])
     assert {"007", "=x"} < {row["policy"] for row in rows[:9]}
     assert main(["show", "study.toml", "--csv", name]) == 0
     assert campaign.tell(name).repeated == 10

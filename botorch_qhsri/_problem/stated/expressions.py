@@ -6,7 +6,7 @@ from collections.abc import Collection
 from botorch_qhsri._problem.named import LinearConstraint
 from botorch_qhsri._problem.parameters import suggestion
 
-_NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
+_NUMBER = r"(?:\d++(?:\.\d*+)?|\.\d++)(?:[eE][+-]?\d++)?+"  # 1e-3 never names an e
 _RELATIONS = {"<=": "<=", "\u2264": "<=", ">=": ">=", "\u2265": ">=", "==": "==", "=": "=="}
 
 
@@ -14,7 +14,7 @@ def read_constraint(text: str, names: Collection[str]) -> LinearConstraint:
     """The constraint that `text` states: sums of numbers and multiples of `names`, compared."""
     name = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
     term = re.compile(
-        rf"\s*(?P<sign>[+-]?)\s*(?:(?:(?P<factor>{_NUMBER})\s*\*?\s*)??(?P<name>{name})(?!\w)"
+        rf"\s*+(?P<sign>[+-]?)\s*+(?:(?:(?P<factor>{_NUMBER})\s*+\*?\s*+)??(?P<name>{name})(?!\w)"
         rf"(?:\s*(?P<operator>[*/])\s*(?P<operand>{_NUMBER}))?|(?P<number>{_NUMBER}))\s*"
     )
     weights: dict[str, float] = {}

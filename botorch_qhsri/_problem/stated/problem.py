@@ -153,7 +153,7 @@ def _read_parameter(given: Any) -> Parameter:
         values = Choice(given["choices"]).values
         for value in values:
             _check_storable(value)
-        if len(set(map(spelled, values))) < len(values) or "" in values:
+        if len(set(map(spelled, values))) < len(values):
             raise ValueError(f"a sheet could not tell these choices apart: {list(values)}")
         return Choice(values, entry(given, "ordered", bool, all(map(is_number, values))), log)
     if "ordered" in given:

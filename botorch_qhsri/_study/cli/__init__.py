@@ -1,5 +1,6 @@
 """The `qhsri` command. It imports torch only for the commands that use a model."""
 
+import io
 import signal
 import sys
 import threading
@@ -10,7 +11,7 @@ from importlib import import_module
 
 import botorch_qhsri as package
 from botorch_qhsri._study.cli.arguments import is_study, parse
-from botorch_qhsri._study.sheets.cells import printable
+from botorch_qhsri._study.sheets.cells import one_line, printable
 
 _FAILED, _BAD_INPUT, _SIGNALLED = 1, 2, 128
 
@@ -23,6 +24,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command with `argv` (by default the process's own), and return its exit status."""
     arguments = parse(sys.argv[1:] if argv is None else argv)
     home = arguments.command if arguments.command in ("run", "show") else "sheets"
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a label that a console lacks is spelled out
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with warnings.catch_warnings(), _signals_as_ctrl_c():
             command = getattr(import_module(f"{__name__}.{home}"), arguments.command)
@@ -35,8 +38,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         _say("interrupted." + (" The same command resumes the run." if resumable else ""))
         return _SIGNALLED + (stop.args[0] if isinstance(stop, _Terminated) else signal.SIGINT)
     except (ValueError, OSError, ImportError) as error:
-        _say(f"error: {error}")
+        _say(f"error: {one_line(str(error))}")
         return _BAD_INPUT
+    except MemoryError:
+        _say("error: the memory ran out.")
+        return _FAILED
     except package.EvaluationError as error:
         _say(f"error: {error}")
         return _FAILED

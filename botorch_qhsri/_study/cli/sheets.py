@@ -2,14 +2,18 @@
 
 import sys
 from argparse import Namespace
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
+from botorch_qhsri._campaign.ledger import Ledger, Outcome, uninterrupted
 from botorch_qhsri._problem.parameters import is_number
 from botorch_qhsri._study.campaign import Campaign
 from botorch_qhsri._study.cli.arguments import is_study
 from botorch_qhsri._study.example import EXAMPLE
-from botorch_qhsri._study.report.export import ask_header, check_ask_sheet
+from botorch_qhsri._study.overwriting import check_ask_sheet, clear_for_ask
+from botorch_qhsri._study.report.export import ask_header
+from botorch_qhsri._study.rescue import Rescue
 from botorch_qhsri._study.sheets.cells import printable
 from botorch_qhsri._study.sheets.reading import read_sheet
 from botorch_qhsri._study.sheets.sheet import Names
@@ -36,16 +40,35 @@ def ask(arguments: Namespace) -> None:
         device = str(usable_device(arguments.device))
     campaign = _campaign(arguments, device=device, warp=arguments.warp)
     path = None if arguments.csv == "-" else Path(arguments.csv).expanduser()
-    problem = campaign._study.problem
     if path is not None:
         if campaign.journal is not None and path.resolve() == campaign.journal.resolve():
             raise ValueError(f"--csv {path} would overwrite the journal.")
-        check_ask_sheet(path, problem, campaign._look(), arguments.q or 0)
-    rows = campaign.pending() if arguments.pending else campaign.ask(arguments.q)
-    header = ask_header(problem)
-    write_sheet(path, header, ([row.get(name) for name in header] for row in rows))
+        check_ask_sheet(path, campaign._study.problem, campaign._look(), arguments.q or 0)
+
+    def write(rows: list[dict[str, Any]], ledger: Ledger) -> None:
+        problem = campaign._study.problem
+        if path is not None:  # someone may have saved it while the model was at work
+            say_copied(path, clear_for_ask(path, problem, ledger, len(rows)))
+        header = ask_header(problem)
+        write_sheet(path, header, ([row.get(name) for name in header] for row in rows))
+
+    def withdraw() -> None:
+        if path is not None and path.is_file():
+            path.resolve().unlink()
+        _remark("qhsri: the journal did not take the new evaluations, so do not run them.")
+
+    if arguments.pending:
+        write(rows := campaign.pending(), campaign._look())
+    else:
+        rows = campaign._ask(arguments.q, write, withdraw)
     if path is not None:
-        print(f"Wrote {len(rows):,} evaluation{'s' * (len(rows) != 1)} to {path}.")
+        print(printable(f"Wrote {len(rows):,} evaluation{'s' * (len(rows) != 1)} to {path}."))
+
+
+def say_copied(path: Path, copy: Path | None) -> None:
+    """Tell the user of the copy that was made of `path`, if there is one."""
+    if copy is not None:
+        _remark(f"qhsri: {path} held more than the journal does. It is kept as {copy}.")
 
 
 def tell(arguments: Namespace) -> None:
@@ -64,14 +87,44 @@ def evaluate(arguments: Namespace) -> int:
     if arguments.row > len(sheet.rows):
         raise ValueError(f"--row {arguments.row}: {sheet.source} has {len(sheet.rows):,} rows.")
     id = sheet.numbers("id", whole=True)[arguments.row - 1]
-    if not is_number(id) or not campaign._look().knows(id := int(id)):
+    if not is_number(id) or id % 1 or not campaign._look().knows(id := int(id)):
         raise sheet.error(arguments.row - 1, "id", f"{id!r} is not an evaluation of this study")
-    outcome = campaign._evaluate(id, arguments.timeout)
+    ledger, problem = campaign._look(), campaign._study.problem
+    if id not in ledger.waiting:
+        print(f"Evaluation {id} is already stored.")
+        return 0
+    (asked,) = campaign._rows(ledger, [id])
+    tell = ["qhsri", "tell", arguments.study]
+    tell += ["--journal", arguments.journal] if arguments.journal else []
+    rescue = None
+    try:
+        with campaign._evaluated(ledger, id, arguments.timeout) as outcome, uninterrupted():
+            assert campaign.journal is not None
+            _announce(id, outcome, problem.columns)
+            rescue = Rescue(asked, outcome, problem, campaign.journal)
+        # If its id has been abandoned, this run is still no copy of a stored one.
+        notes = campaign.tell(rescue.row, outside=True, as_new=True).notes
+    except BaseException:
+        if rescue is not None:
+            _remark(f"qhsri: {rescue.advice(tell)}")
+        raise
+    rescue.discard()
+    if notes and id not in campaign._look().places:
+        _remark(f"qhsri: evaluation {id} had been abandoned, so it is stored as outside data.")
+    return int(isinstance(outcome, str))
+
+
+def _announce(id: int, outcome: Outcome, columns: list[str]) -> None:
     if isinstance(outcome, str):
-        print(printable(f"Evaluation {id} failed:\n{outcome}"), file=sys.stderr)
-        return 1
-    print(f"Evaluation {id} {'is already stored' if outcome is None else f'gave {outcome}'}.")
-    return 0
+        _remark(f"Evaluation {id} failed:\n{outcome}")
+    else:
+        _remark(f"Evaluation {id} gave {dict(zip(columns, outcome, strict=True))}.", sys.stdout)
+
+
+def _remark(text: str, file: TextIO | None = None) -> None:
+    """Print at once. A log that is full must not keep a result from being stored."""
+    with suppress(OSError):
+        print(printable(text), file=file or sys.stderr, flush=True)
 
 
 def abandon(arguments: Namespace) -> None:

@@ -7,6 +7,8 @@ from pathlib import Path
 from botorch_qhsri._campaign.optimizer import Optimizer
 from botorch_qhsri._study.campaign import Campaign
 from botorch_qhsri._study.cli.arguments import is_study
+from botorch_qhsri._study.cli.sheets import say_copied
+from botorch_qhsri._study.overwriting import clear_for_export
 from botorch_qhsri._study.report import export, page, text
 from botorch_qhsri._study.report.view import View
 from botorch_qhsri._study.sheets.writing import write_sheet
@@ -31,7 +33,7 @@ def show(arguments: Namespace) -> None:
             export.named_table(problem, ledger) if problem else export.numbered_table(ledger)
         )
         if sheet is not None:
-            export.check_export(sheet, header, ledger)
+            say_copied(sheet, clear_for_export(sheet, (header, rows), ledger))
         write_sheet(sheet, header, rows)
     if arguments.csv != "-":
         print(text.heading(view))

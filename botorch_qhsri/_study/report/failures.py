@@ -5,9 +5,11 @@ from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
+from botorch_qhsri._study.verdicts import without_numbers
+
 _PARTICULARS = re.compile(
     r"""(?<=[(=])(["']).*?\1"""  # a quoted argument; a quoted key or name tells errors apart
-    r"|\[.*?(\]|$)|(?<==)[^\s,)]+|[\w.~-]*(/[\w.~-]+)+|0x[\da-f]+"
+    r"|\[.*?(\]|$)|(?<==)[^\s,)]+|((?<![\w.~-])[\w.~-]++)?(/[\w.~-]+)+|0x[\da-f]+"
     r"|(?<!status )(?<!signal )(?<!\d)[+-]?\d+\.?\d*(e[+-]?\d+)?"
 )
 _ENDING = ("The command ", "The last line of output ", "The result")
@@ -24,12 +26,12 @@ class Group:
 
 def grouped(errors: Iterable[str | None], labels: Iterable[str] = ()) -> list[Group]:
     """The failures among `errors`, commonest first. `labels` are values that a text may quote."""
-    words = "|".join(map(re.escape, sorted(labels, key=len, reverse=True)))
+    words = "|".join(map(re.escape, sorted(filter(None, labels), key=len, reverse=True)))
     label = re.compile(rf"(?<!\w)({words})(?!\w)") if words else None
     groups: dict[str, Group] = {}
     for position, error in enumerate(errors):
         if error is not None:
-            gist = _gist(error)
+            gist = _gist(without_numbers(error))
             kind = _PARTICULARS.sub("#", label.sub("#", gist) if label else gist)
             groups.setdefault(kind, Group(gist, error)).positions.append(position)
     sizes = Counter({kind: len(group.positions) for kind, group in groups.items()})
@@ -40,7 +42,11 @@ def _gist(error: str) -> str:
     """A traceback's exception; or how a command ended, and the last thing that it said."""
     lines = [line for line in error.splitlines() if line.strip()] or [""]
     if len(lines) > 1 and lines[-1].startswith(_ENDING):
-        return f"{lines[-1]} {_gist(error.rstrip().rpartition(chr(10))[0])}"
+        return f"{lines[-1]} {_last_words(lines[:-1])}"
+    return _last_words(lines)
+
+
+def _last_words(lines: list[str]) -> str:
     frames = [i for i, line in enumerate(lines) if line.startswith('  File "')]
     after = [line for line in lines[frames[-1] :] if not line[0].isspace()] if frames else []
     return (after[0] if after else lines[-1]).strip()

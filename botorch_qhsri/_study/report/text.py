@@ -152,10 +152,15 @@ def against_optimum(optimizer: Optimizer, problem: Any) -> str:
 def failures(view: View) -> str:
     """The commonest kinds of failure, each by its first example."""
     lines = [
-        f"{len(group.positions):8,}  {textwrap.shorten(printable(group.gist), _ERROR_WIDTH)}\n"
+        f"{len(group.positions):8,}  {_shortened(group.gist)}\n"
         for group in grouped(view.optimizer.history().errors, labels(view))[:_TOP_ERRORS]
     ]
     return "".join(["\nCommonest failures\n", *lines]) if lines else ""
+
+
+def _shortened(text: str) -> str:
+    text = printable(" ".join(text.split()))
+    return text if len(text) <= _ERROR_WIDTH else f"{text[: _ERROR_WIDTH - 6]} [...]"
 
 
 def _known(problem: Any, name: str) -> float | None:

@@ -2,28 +2,37 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable
 from typing import Any
 
-_EMPTY = {"", "na", "n/a", "#n/a", "-", "\u2013", "\u2014", "null", "none"}
-_PLAIN = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)?")
+OTHER_MARK = {".": ",", ",": "."}
+
+_EMPTY = {"", "na", "n/a", "#n/a", "-", "\u2013", "\u2014", "null", "none", "<na>"}
+_PLAIN = re.compile(r"[+-]?(\d++[.,]?\d*+|[.,]\d++)([eEdD][+-]?\d+)?")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,' ])\d{3}(?:\1\d{3})*(?:(?!\1)([.,])\d*)?")
 _AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
 _TYPOGRAPHY = str.maketrans("\u2212\u2013\u00a0\u202f\u2009\u2019", "--   '")
 _TYPOGRAPHY |= {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}  # full-width forms
 _INVISIBLE = "\u200b\u200c\u200d\u200e\u200f\u202a\u202b\u202c\u2060\ufeff"
-_CONTROLS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff]")
-# A spreadsheet that expects another separator starts cells inside our quotes too.
-_FORMULA = re.compile(r"""(^|[;\t\n])(?=[\s"]*[=+\-@])""")
-_MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
-_CONVERTED = re.compile(  # into a number, a date, a time or a flag
-    rf"(?=.*\d)([\s\d.,:/%()$\u20ac\u00a3e+-]|{_MONTH}|[ap]m)+|true|false|'.*", re.IGNORECASE
+_CONTROLS = re.compile(  # with those that break a line, or turn its direction
+    r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]"
 )
+_FORMULA = re.compile(r"""(?<![\s"])[\s"]*+[=+\-@]""")
+_LONGEST_LINE = 2000  # characters of a message
+_MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*+"
+_CONVERTED = re.compile(  # into a number, a date, a time or a flag
+    rf"(?=.*\d)([\s\d.,:/%()$\u20ac\u00a3e+-]|{_MONTH}|[ap]m)++|true|false|'.*", re.IGNORECASE
+)
+
+
+class Uncalculated(str):
+    """A formula whose workbook has no value for it."""
+
+    is_blank = False  # whether an empty value stands in its place
 
 
 def trimmed(cell: Any) -> Any:
     """`cell` without the spaces and invisible marks that copying and pasting leaves."""
-    if not isinstance(cell, str):
+    if not isinstance(cell, str) or isinstance(cell, Uncalculated):
         return cell
     return cell.strip() if cell.isascii() else cell.strip().strip(_INVISIBLE).strip()
 
@@ -39,20 +48,18 @@ def is_empty(cell: Any) -> bool:
     return cell is None or (isinstance(cell, str) and cell.lower() in _EMPTY)
 
 
-def decimal_marks(cells: Iterable[Any]) -> set[str]:
-    """The decimal marks that the numbers among `cells` leave no doubt about."""
-    marks: set[str] = set()
-    for cell in cells:
-        if not isinstance(cell, str) or not ({".", ","} - marks) & set(cell):
-            continue
-        text = cell.translate(_TYPOGRAPHY)
-        if _AMBIGUOUS.fullmatch(text):
-            continue
-        if _PLAIN.fullmatch(text):
-            marks.add("," if "," in text else ".")
-        elif grouped := _GROUPED.fullmatch(text):
-            marks.update(grouped[2] or {".": ",", ",": "."}.get(grouped[1], ""))
-    return marks
+def shown_marks(cell: Any) -> tuple[str, str]:
+    """The decimal mark and the mark for thousands that `cell` leaves no doubt about, or ""."""
+    if not isinstance(cell, str):
+        return "", ""
+    text = cell if cell.isascii() else cell.translate(_TYPOGRAPHY)
+    if ("." not in text and "," not in text) or _AMBIGUOUS.fullmatch(text):
+        return "", ""
+    if _PLAIN.fullmatch(text):
+        return "," if "," in text else ".", ""
+    if grouped := _GROUPED.fullmatch(text):
+        return grouped[2] or OTHER_MARK[grouped[1]], grouped[1]
+    return "", ""
 
 
 def ambiguous_mark(text: str) -> str | None:
@@ -76,9 +83,21 @@ def printable(text: str) -> str:
     return _CONTROLS.sub(lambda match: ascii(match[0])[1:-1], text)
 
 
+def one_line(message: str) -> str:
+    """`message` as one printable line, without its middle if it quotes something very long."""
+    if len(message) > _LONGEST_LINE:
+        message = f"{message[: _LONGEST_LINE // 2]} [...] {message[-_LONGEST_LINE // 2 :]}"
+    return printable(message).replace("\n", " ")
+
+
 def as_text(text: str) -> str:
     """`text` with an apostrophe wherever a spreadsheet could see a formula, number or date."""
+
+    def defused(match: re.Match) -> str:
+        # A spreadsheet that expects another separator starts cells inside our quotes too.
+        starts_cell = match.start() == 0 or text[match.start() - 1] == ";"
+        return "'" * starts_cell + match[0].replace("\t", "\t'").replace("\n", "\n'")
+
     text = printable(text)
-    return ("'" if _CONVERTED.fullmatch(text) and text[0] not in "+-" else "") + _FORMULA.sub(
-        r"\1'", text
-    )
+    is_converted = _CONVERTED.fullmatch(text) and text[0] not in "+-"
+    return ("'" if is_converted else "") + _FORMULA.sub(defused, text)

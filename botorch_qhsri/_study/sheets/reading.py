@@ -1,25 +1,21 @@
 """A sheet from a file: its encoding, its separator, and where its header is."""
 
 import codecs
-import csv
-import io
 import itertools
 import re
 import sys
-import zipfile
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 from botorch_qhsri._bulk import in_bulk
-from botorch_qhsri._extras import require
-from botorch_qhsri._study.sheets.cells import trimmed
-from botorch_qhsri._study.sheets.sheet import Names, Sheet, place_columns
+from botorch_qhsri._study.sheets.cells import read_number
+from botorch_qhsri._study.sheets.delimited import read_lines
+from botorch_qhsri._study.sheets.sheet import HEADER_WITHIN, Line, Names, Sheet, place_columns
+from botorch_qhsri._study.sheets.workbook import read_pages
 
 MAX_ROWS = 2_000_000
-_HEADER_WITHIN = 200  # rows
-_SEPARATORS = ",;\t|"
+_SPLIT_NUMBER = re.compile(r"[+-]?\d+ \d+([eE][+-]?\d+)?")  # two cells, with a space between
 _MARKED = (
     (codecs.BOM_UTF8, "utf-8"),
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -56,7 +52,7 @@ def read_sheet(
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError(f"{sheet.source} is an old or locked workbook. Save it as .xlsx or CSV.")
     if data.startswith(b"PK\x03\x04"):
-        _fill(sheet, _workbook_rows(sheet, data, names, worksheet), names)
+        _fill(sheet, iter(_page(sheet, data, names, worksheet)), names)
     elif worksheet is not None:
         raise ValueError(f"{sheet.source} is not a workbook, so it has no sheet {worksheet!r}.")
     else:
@@ -66,7 +62,7 @@ def read_sheet(
             if encoding is not None or _unicode_form(data) is not None:
                 raise
             text, sheet.is_guessed = _from_code_page(data, [*names.all, *labels])
-        _fill(sheet, _text_rows(sheet, text, names), names)
+        _fill(sheet, read_lines(sheet, text, names), names)
     return sheet
 
 
@@ -113,95 +109,81 @@ def _from_code_page(data: bytes, words: Sequence[str]) -> tuple[str, bool]:
     return best, most == 0
 
 
-def _text_rows(sheet: Sheet, text: str, names: Names) -> Iterator[list[str]]:
-    text = text.rstrip("\x1a\0")
-    stated = re.match(r'"?sep=(.)"?\s', text)
-    opening = list(itertools.islice(io.StringIO(text, newline=""), _HEADER_WITHIN))
-
-    def score(separator: str) -> int:
-        rows = (next(csv.reader([line[:100_000]], delimiter=separator), []) for line in opening)
-        return _find_header(rows, names)[1]
-
-    separator = stated[1] if stated else max(_SEPARATORS, key=score)
-    sheet.usual_decimal = None if separator == ";" else "."
-    padded = separator != "\t" and f'{separator} "' in text
-    reader = csv.reader(io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=padded)
-    unbalanced, line = text.count('"') % 2, 1
-    try:
-        for row in reader:
-            if unbalanced and reader.line_num > line:  # a stray one would swallow whole rows
-                raise csv.Error("a quotation mark is never closed")
-            line = reader.line_num + 1
-            yield row
-    except csv.Error as error:
-        raise ValueError(f"{sheet.source}, line {line}: {error}.") from None
+def _page(sheet: Sheet, data: bytes, names: Names, worksheet: str | None) -> list[Line]:
+    """The rows of the worksheet that is asked for, or else of the one with most of `names`."""
+    pages = read_pages(data, sheet.source)
+    scores = {
+        title: max(_counts(lines[:HEADER_WITHIN], names), default=0)
+        for title, lines in pages.items()
+        if worksheet in (None, title)
+    }
+    if not scores:
+        raise ValueError(f"{sheet.source} has no sheet {worksheet or ''!r}, only {list(pages)}.")
+    fitting = [title for title, score in scores.items() if score == max(scores.values())]
+    if len(fitting) > 1 and scores[fitting[0]]:
+        raise ValueError(f"{sheet.source} has our columns on {fitting}. Choose one, with --sheet.")
+    sheet.other_pages = [title for title in pages if title != fitting[0]]
+    if unread := [title for title in sheet.other_pages if scores.get(title, 0) > 1]:
+        sheet.notes.append(f"Some of our columns are also on {unread}. To read those, use --sheet.")
+    return pages[fitting[0]]
 
 
-def _workbook_rows(
-    sheet: Sheet, data: bytes, names: Names, worksheet: str | None
-) -> Iterator[Sequence[Any]]:
-    openpyxl = require("openpyxl", extra="xlsx")
-    try:
-        values, formulas = (
-            openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=cached)
-            for cached in (True, False)
-        )
-    except (zipfile.BadZipFile, KeyError, OSError) as error:
-        raise ValueError(f"{sheet.source} is not an .xlsx workbook: {error}") from None
-    pages = [page for page in values.worksheets if worksheet in (None, page.title)]
-    if not pages:
-        raise ValueError(f"{sheet.source} has no sheet {worksheet!r}, only {values.sheetnames}.")
-    for page in [*pages, *formulas.worksheets]:
-        page.reset_dimensions()  # some programs state a size that is too small
-    scores = [_find_header(page.iter_rows(values_only=True), names)[1] for page in pages]
-    fitting = [page for page, score in zip(pages, scores, strict=True) if score == max(scores)]
-    if len(fitting) > 1 and max(scores):
-        titles = [page.title for page in fitting]
-        raise ValueError(f"{sheet.source} has our columns on {titles}. Choose one, with --sheet.")
-    rows = (book[fitting[0].title].iter_rows(values_only=True) for book in (values, formulas))
-    pairs = [(list(row), written) for row, written in zip(*rows, strict=True)]
-    width = max((len(row) for row, _ in pairs), default=0)
-    # A program that saves formulas without calculating them leaves every one without a value.
-    calculated = any(v is not None and v != w for p in pairs for v, w in zip(*p, strict=True))
-    for row, written in pairs:
-        yield [*(row if calculated else written), *[None] * (width - len(row))]
+def _counts(lines: Iterable[Line], names: Names) -> list[int]:
+    return [names.count(line.cells.values()) for line in lines]
 
 
-def _find_header(rows: Iterable[Sequence[Any]], names: Names) -> tuple[int, int]:
-    """The position of the first row that has most of `names`, and how many it has."""
-    counts = [
-        len({names.find(cell) for cell in row} - {None})
-        for row in itertools.islice(rows, _HEADER_WITHIN)
-    ]
-    return (counts.index(max(counts)), max(counts)) if counts else (0, 0)
-
-
-def _fill(sheet: Sheet, rows: Iterator[Sequence[Any]], names: Names) -> None:
-    opening = list(itertools.islice(rows, _HEADER_WITHIN))
-    position, found = _find_header(opening, names)
-    if not found:
+def _fill(sheet: Sheet, lines: Iterator[Line], names: Names) -> None:
+    opening = list(itertools.islice(lines, HEADER_WITHIN))
+    counts = _counts(opening, names)
+    if not any(counts):
         raise ValueError(
             f"{sheet.source} has no header: no row near its top names any of {names.all}, "
             "between commas, semicolons or tabs."
         )
-    header = [trimmed(cell) for cell in opening[position]]
-    places = place_columns(sheet, header, names)
+    position = counts.index(max(counts))
+    header = opening[position]
+    _check_nothing_above(sheet, opening[:position], header, names)
+    places = place_columns(sheet, header.cells, names)
     sheet.columns = {name: [] for name in places}
-    for number, row in enumerate(itertools.chain(opening[position + 1 :], rows), position + 2):
-        cells = [trimmed(row[j]) if j < len(row) else None for j in places.values()]
-        filled = [cell for cell in row if cell is not None and trimmed(cell) != ""]
-        is_comment = len(filled) == 1 and len(places) > 1 and str(row[0]).startswith("#")
-        if not filled or is_comment or cells == [header[j] for j in places.values()]:
+    sheet.has_more = position > 0
+    titles, wide, narrowest = [header.cells[j] for j in places.values()], [], sys.maxsize
+    for line in itertools.chain(opening[position + 1 :], lines):
+        cells = list(map(line.cells.get, places.values()))
+        first = line.cells.get(0) if len(line.cells) == 1 and len(places) > 1 else None
+        is_comment = str(first).startswith("#")
+        sheet.has_more |= is_comment or not line.cells.keys() <= header.cells.keys()
+        if is_comment or cells == titles:
             continue
         if len(sheet.rows) == MAX_ROWS:
             raise ValueError(f"{sheet.source} has more than {MAX_ROWS:,} rows. Split it.")
-        sheet.rows.append(number)
-        if any(map(trimmed, row[len(header) :])):
-            raise sheet.error(
-                -1,
-                None,
-                f"it has {len(row)} cells, but the header has {len(header)}. A cell that holds "
-                "the separator, such as a number with a decimal comma, needs quotation marks",
-            )
+        sheet.rows.append(line.number)
+        narrowest = min(narrowest, line.width)
+        if line.width > header.width:
+            wide.append(line)
         for column, cell in zip(sheet.columns.values(), cells, strict=True):
             column.append(cell)
+    for line in wide:  # empty cells at its end are harmless if every row has them
+        is_odd = line.width > narrowest or len(sheet.rows) == 1
+        if max(line.cells) >= header.width or (is_odd and _has_split_number(line)):
+            raise sheet.error(
+                sheet.rows.index(line.number),
+                None,
+                f"it has {line.width} cells, but the header has {header.width}. A cell that holds "
+                "the separator, such as a number with a decimal comma, needs quotation marks",
+            )
+
+
+def _has_split_number(line: Line) -> bool:
+    cells = line.cells
+    return any(_SPLIT_NUMBER.fullmatch(f"{cells[j]} {cells.get(j + 1)}") for j in cells)
+
+
+def _check_nothing_above(sheet: Sheet, above: list[Line], header: Line, names: Names) -> None:
+    """Refuse a table with fewer of our columns above the header, which would pass for a title."""
+    for line, below in itertools.pairwise(above):
+        ours = [j for j, cell in line.cells.items() if names.find(cell)]
+        if len(ours) > 1 and any(read_number(str(below.cells.get(j))) is not None for j in ours):
+            raise ValueError(
+                f"{sheet.source} has two different headers, in rows {line.number} and "
+                f"{header.number}. Put each table in a file of its own."
+            )

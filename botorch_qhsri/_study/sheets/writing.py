@@ -5,6 +5,7 @@ import io
 import os
 import shutil
 import sys
+import zipfile
 from collections.abc import Iterable, Sequence
 from functools import lru_cache
 from pathlib import Path
@@ -15,6 +16,7 @@ from botorch_qhsri._problem.parameters import spelled
 from botorch_qhsri._study.sheets.cells import as_text, printable
 
 _WORKBOOK_ROWS = 2**20
+_SIGNATURE = b"Written by qhsri."  # the archive's comment, which no program saves again
 
 
 class Time(str):
@@ -38,17 +40,26 @@ def write_sheet(path: Path | None, header: Sequence[str], rows: Iterable[Sequenc
     if path is not None and path.suffix.lower() == ".xlsx":
         write_whole(path, _workbook([header, *rows]))
         return
+    text = as_csv(header, rows, "\t" if path is not None and path.suffix.lower() == ".tsv" else ",")
+    if path is None:
+        _print_whole(text)
+    else:  # Excel reads a file as UTF-8 only if it starts with a byte-order mark
+        write_whole(path, text.encode("ascii" if text.isascii() else "utf-8-sig"))
+
+
+def as_csv(header: Sequence[str], rows: Iterable[Sequence[Any]], separator: str = ",") -> str:
+    """The text that `write_sheet` writes."""
     text, protected = io.StringIO(), lru_cache(maxsize=None)(as_text)
-    tabs = path is not None and path.suffix.lower() == ".tsv"
-    csv.writer(text, lineterminator="\n", delimiter="\t" if tabs else ",").writerows(
+    csv.writer(text, lineterminator="\n", delimiter=separator).writerows(
         [protected(c) if type(c) is str else c if c is None else spelled(c) for c in row]
         for row in (header, *rows)
     )
-    if path is None:
-        sys.stdout.write(text.getvalue())
-    else:  # Excel reads a file as UTF-8 only if it starts with a byte-order mark
-        content = text.getvalue()
-        write_whole(path, content.encode("ascii" if content.isascii() else "utf-8-sig"))
+    return text.getvalue()
+
+
+def is_edited_workbook(data: bytes) -> bool:
+    """Whether this is a workbook that another program has saved, with who knows what in it."""
+    return data.startswith(b"PK\x03\x04") and not data.endswith(_SIGNATURE)
 
 
 def write_whole(path: Path, data: bytes) -> None:
@@ -70,6 +81,20 @@ def write_whole(path: Path, data: bytes) -> None:
         draft.unlink(missing_ok=True)
 
 
+def _print_whole(text: str) -> None:
+    if sys.stdout is None:
+        raise ValueError("Standard output is closed. Name a file, with --csv.")
+    try:
+        text.encode(encoding := sys.stdout.encoding or "utf-8")
+    except UnicodeEncodeError as error:
+        raise ValueError(
+            f"Standard output is in {encoding}, which has no {text[error.start]!r}. Name a file, "
+            "with --csv."
+        ) from None
+    sys.stdout.write(text)
+    sys.stdout.flush()
+
+
 def _workbook(rows: Sequence[Sequence[Any]]) -> bytes:
     _check_fits(len(rows) - 1)
     openpyxl = require("openpyxl", extra="xlsx")
@@ -85,6 +110,8 @@ def _workbook(rows: Sequence[Sequence[Any]]) -> bytes:
     for row in rows:
         page.append([text_cell(cell) if isinstance(cell, str) else cell for cell in row])
     book.save(data := io.BytesIO())
+    with zipfile.ZipFile(data, "a") as archive:
+        archive.comment = _SIGNATURE
     return data.getvalue()
 
 

@@ -1,6 +1,5 @@
 import codecs
 import csv
-import io
 import re
 
 import openpyxl
@@ -13,6 +12,7 @@ from botorch_qhsri._study.sheets import reading
 from botorch_qhsri._study.sheets.cells import as_text
 from botorch_qhsri._study.sheets.sheet import Names, Sheet
 from botorch_qhsri._study.sheets.writing import write_sheet
+from tests.study.dialects import workbook
 
 CLEAN = "dose,Temp °C,kind\n0.125,-3.5,crème\n1200.5,21,007\n1.234,,plain\n"
 GERMAN = CLEAN.replace(",", ";").replace(".", ",")
@@ -26,16 +26,6 @@ def read(tmp_path):
         return reading.read_sheet(path, Names(names), labels, **options)
 
     return call
-
-
-def workbook(**pages):
-    book = openpyxl.Workbook()
-    for title, rows in pages.items():
-        page = book.create_sheet(title)
-        for row in rows:
-            page.append(row)
-    book.save(data := io.BytesIO())
-    return data.getvalue()
 
 
 ROWS = [["Title"], ["dose", "Temp °C", "kind"], [0.125, "-3,5", "crème"], [1200.5, 21, "007"]]
@@ -82,7 +72,9 @@ def test_the_labels_pick_the_code_page(read, page, label):
         ("a;b\n1,234;5", {"decimal": "comma"}, 1.234),
         ("a;b\n1,234;5", {"decimal": "point"}, 1234),
         ("a;b\n1,234;0,5", {}, 1.234),
-        ("a;b\n1.234;1\n0,5;1", {}, 1234),
+        ("a;b\n1.234;1\n0,5;1", {"decimal": "comma"}, 1234),
+        ("a;b\n1.234;1\n0,5;2.000,5", {}, 1234),
+        ("a;b\n1,234;0.25\n0,5;0.75\n1,5;1", {}, 1.234),
         ("a,b\n1.234,5", {}, 1.234),
         ("a,b\n1.5D-03,5", {}, 0.0015),
     ],
@@ -97,7 +89,19 @@ def test_a_mark_before_three_digits_is_settled_by_evidence(read, text, options, 
         ("a;b\n1,234;5", "row 2, column 'a': '1,234' may have three decimals"),
         ("a;b\n1.234;0,5", "'1.234' may have three decimals"),
         ('a,b\n"1,234",0.5', "'1,234' may have three decimals"),
+        ('a,b\n1.125,1\n2.375,1\n"1,25",1', "row 2.*'1.125'.*row 4.*'1,25', so .* both marks"),
+        ("a;b\n1,125;1\n2,375;1\n1.25;1", "row 2.*'1,125'.*row 4.*'1.25', so .* both marks"),
+        ("a\tb\n1.125\t1\n1,5\t1\n1,25\t1", "row 2.*'1.125'.*row 3.*'1,5'"),
+        ("a\tb\n1,125\t1\n2,375\t1\n1,25\t1", "'1,125' may have three decimals"),
         ("a,b\n\n0,5,1,5", "row 3: it has 4 cells"),
+        ("a,b,c\n1,2,\n1,25,2,\n", "row 3: it has 4 cells"),
+        ("a,b\n1,2\nb,a,c\n", "row 3: it has 3 cells"),
+        ('a,b,c\n1,2,"\n3,4,x\n5,6,"\n', "line 2: a quotation mark makes one cell.*in line 4"),
+        ('a,c,b\n1,",2\n3,",4\n', "line 2: a quotation mark makes one cell.*in line 3"),
+        ('a,c,d,b\n1,",",2\n', "line 2: a quotation mark makes one cell"),
+        ('a,b,c\n1,2,"as above\n3,4,x\n5,6,a 5"\n', "line 2: a quotation mark makes one cell"),
+        ('a,c,b\n1,"as above,007\n3,,x\n5,",x\n', "line 2: a quotation mark makes one cell"),
+        ('a,c,b\n1,x,2\n3,"x,4', "line 3: a quotation mark is never closed"),
         ("a,b,A\n1,2,3", "'a' twice, as columns 1 and 3"),
         ('a,b\n1,"x\n2,y\n', "line 2: a quotation mark is never closed"),
         ("1,2\n3,4", "has no header"),
@@ -111,6 +115,28 @@ def test_a_mark_before_three_digits_is_settled_by_evidence(read, text, options, 
 def test_what_is_ambiguous_is_named(read, data, message):
     with pytest.raises(ValueError, match=message):
         read(data, "ab").numbers("a")
+
+
+def test_a_stated_decimal_mark_does_not_overrule_a_column_that_shows_the_other(read):
+    with pytest.raises(ValueError, match=r"'12\.345'.*row 3, column 'a', has '0\.25'"):
+        read("a;b\n12.345;1,5\n0.25;1", "ab", decimal="comma").numbers("a")
+
+
+def test_a_table_above_the_header_is_not_taken_for_a_title(read):
+    with pytest.raises(ValueError, match="two different headers, in rows 1 and 3"):
+        read("a,b\n1,2\na,b,c\n3,4,5\n", "abc")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        'a,b,c\n1,2,"one, 2\nthree, 4"\n3,4,"say ""no"""',
+        'a,b,c\n1,2,a 5" dish\n3,4,"\n',
+        "a,b\n1,2,\n3,4,\n",
+    ],
+)
+def test_harmless_quotation_marks_and_separators_are_read(read, text):
+    assert read(text, "ab").columns == {"a": ["1", "3"], "b": ["2", "4"]}
 
 
 def test_workbooks_with_several_sheets_or_uncalculated_formulas(read):
