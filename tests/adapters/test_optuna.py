@@ -347,7 +347,7 @@ def test_a_constraint_of_minus_infinity_is_met(fits, finite, modelled):
         IntDistribution(0, 2**63 - 1),
         IntDistribution(-(2**63), 2**63 - 1),
         IntDistribution(1, 2**64 - 1, log=True),
-        IntDistribution(0, 2**62, step=3),
+        IntDistribution(0, 2**62 - 1, step=3),
         IntDistribution(0, 2**62, step=2**60),
     ],
     ids=str,
