@@ -141,6 +141,7 @@ def test_an_output_cannot_be_constrained_twice():
         Optimizer(unit_box(2), outcome_constraints={2: (0, None), -1: (None, 1)})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("d", "told"), [(8, 0), (8, 10), (40, 0)])
 def test_at_most_three_columns_are_used(d, told):
     sparse = [(lambda x: 3.0 - (x > 1e-3).sum(), True)]

@@ -38,6 +38,7 @@ def told(Y, **keywords):
     return optimizer
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("objectives", "columns"), [(1, [1, 0]), (2, [0, 1])])
 def test_portfolio_shows_assets_weights_and_allocation(objectives, columns, device, dtype):
     portfolio = portfolio_of(objectives, device, dtype)

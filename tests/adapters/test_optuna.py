@@ -69,6 +69,7 @@ def test_a_wave_comes_from_one_portfolio(fits):
     assert study.best_value < 1e-5
 
 
+@pytest.mark.slow
 def test_a_small_sequential_study_learns_from_each_result(fits):
     study = new_study()
     study.optimize(objective, n_trials=14)
@@ -188,6 +189,7 @@ def test_trials_that_do_not_fit_are_named():
         assert study.sampler.best(study)[0][0] == study.trials[1].params
 
 
+@pytest.mark.slow
 def test_a_finite_space_is_used_up_before_it_repeats():
     study = new_study(GRID)
     wave(study, 12, GRID)
@@ -341,6 +343,7 @@ def test_a_constraint_of_minus_infinity_is_met(fits, finite, modelled):
     assert study.sampler.best(study) == [(study.best_params, [1.0])]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "own",
     [

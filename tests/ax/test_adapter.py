@@ -16,6 +16,7 @@ from tests.ax.helpers import bowl, complete, loss, make_client, run, started
 POINT = {"x": 2.0, "y": 180.0}
 
 
+@pytest.mark.slow
 def test_predict_works_straight_after_sobol_and_covers_tracking_metrics():
     client = started(lambda point: loss(point) | {"other": 1000 + point["y"]})
     (predicted,) = client.predict([POINT])

@@ -31,6 +31,7 @@ def test_budget_cuts_the_request_and_counts_attached_trials():
     assert len(later) == 50 and node_names(client, later) == {"qHSRI"}
 
 
+@pytest.mark.slow
 def test_without_a_budget_sobol_fills_requests_until_results_arrive():
     client = make_client(initialization_budget=None)
     trials = client.get_next_trials(30) | client.get_next_trials(10)

@@ -155,6 +155,7 @@ except ImportError as error:
     assert "botorch_qhsri[ax]" in python(script)
 
 
+@pytest.mark.slow
 def test_the_warp_setting_is_stored_and_version_1_gets_the_default():
     snapshot = json.loads(json.dumps(started(warp=False)._to_json_snapshot()))
     clients = map(Client._from_json_snapshot, (snapshot, json.loads(VERSION_1.read_text())))

@@ -18,6 +18,7 @@ def watched(method, seen):
     return choose
 
 
+@pytest.mark.slow
 def test_a_method_that_knows_the_optimum_closes_the_gap(device, dtype):
     best = make_task("hartmann6").problem.optimizers
     setup = Setup(device.type, str(dtype).removeprefix("torch."))
@@ -80,6 +81,7 @@ def test_a_costly_problem_is_measured_once_at_the_end(monkeypatch):
     assert run["baseline"] == problem(torch.zeros(12).double(), noise=False).item()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("limits", "status"),
     [

@@ -27,6 +27,7 @@ def model():
     return SingleTaskGP(X, (3 * X).sin().sum(-1, keepdim=True)).eval()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("q", "tolerance"), [(1, 0.01), (6, 0.06)])
 def test_nested_maxima_have_the_moments_of_sampled_ones(q, tolerance):
     mean, root = uniform(q), uniform(q, q) - 0.3

@@ -148,6 +148,7 @@ def test_cnn_learns_the_bundled_digits():
     assert seconds > 0
 
 
+@pytest.mark.slow
 def test_cnn_reads_a_folder_of_idx_files(tmp_path):
     labels = np.arange(200, dtype=np.uint8) % 2
     pixels = np.repeat(255 * labels, 28 * 28)

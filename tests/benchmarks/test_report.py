@@ -178,6 +178,7 @@ def published():
     return pages.page_tables(ROOT / "benchmarks/results", "cpu")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda p: p.name
 )

@@ -41,7 +41,7 @@ def test_futures_that_cannot_be_cancelled_are_waited_for():
 
 
 def test_jobs_without_callbacks_are_polled():
-    opt = Optimizer(SQUARE, seed=0)
+    opt = Optimizer(SQUARE, num_initial=8, seed=0)
     with LikeSubmitit(2) as executor:
         opt.run(lambda x: bowl(x) if x[0] > 0.125 else None, 8, 4, executor, progress=False)
     assert len(opt.X) == 7 and torch.allclose(opt.Y[:, 0], bowl(opt.X))

@@ -285,6 +285,7 @@ def test_ctrl_c_during_a_write_waits_for_it(journal, monkeypatch):
     assert len(opt.X) == len(Optimizer.read(journal).X) == 1
 
 
+@pytest.mark.slow
 def test_a_run_ends_when_the_space_is_used_up(mode):
     opt = Optimizer(SQUARE, discrete_dims={0: [0, 0.2, 0.6, 1], 1: [0, 0.2, 0.6, 1]})
     with pytest.warns(UserWarning, match="after 16 of 50"):

@@ -118,6 +118,7 @@ def test_ids_and_restatements_are_checked(journal, fields, match):
         Optimizer.read(journal)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "levels", [range(200_001), np.round(np.arange(5000) * 0.1, 1), np.arange(30) ** 2]
 )

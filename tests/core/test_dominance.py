@@ -32,6 +32,7 @@ def test_both_filters_and_rankings_agree_with_brute_force(n, s, levels, seed):
         assert torch.equal(brute_force(Y[rank >= layer]), rank[rank >= layer] == layer)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("s", [2, 3, 11, 40])
 def test_blocks_agree_with_botorch(s, device, dtype, monkeypatch):
     monkeypatch.setattr(_dominance, "_BLOCK", 32)

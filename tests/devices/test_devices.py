@@ -37,6 +37,7 @@ def test_a_tensor_on_the_host_does_not_mix_with_one_elsewhere(device):
         torch.ones(2, device=device) + torch.ones(2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{}, {"noisy": True}, {"max_exact_designs": 0}, {"warp": "auto"}], ids=str
 )

@@ -13,6 +13,7 @@ def sequence(d, n, **keywords):
     return Optimizer(unit_box(d), seed=0, **keywords).ask(n)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("asked", "told", "num_initial", "is_modelled"),
     [
@@ -41,6 +42,7 @@ def test_a_later_batch_that_is_running_does_not_bring_the_initial_design_back(tm
         assert torch.cdist(opt.ask(1), sequence(4, 40)).min() > 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noisy", [False, True])
 def test_equal_results_keep_the_space_filling_and_are_reported(noisy, tmp_path, capsys):
     journal = tmp_path / "zeros.jsonl"

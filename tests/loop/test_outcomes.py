@@ -52,6 +52,7 @@ def test_extreme_results_do_not_hide_the_optimum(f, first):
     assert gaps.quantile(0.25) < 5e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("value", [sys.float_info.max, -sys.float_info.max, 1e200, -1e200])
 @pytest.mark.parametrize("told", [6, 30])
 def test_the_largest_numbers_on_either_side_give_a_batch(value, told):
@@ -104,6 +105,7 @@ def test_a_penalty_through_ax():
     assert client.predict([crashing])[0]["loss"][0] == 1e10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("least", [None, 0, 1e-4])
 def test_the_generator_has_no_floor_on_resolution_but_the_users(least):
     X = torch.tensor([0, 0.15, 0.3004, 0.5, 0.75, 1], dtype=F64)[:, None]

@@ -147,6 +147,7 @@ def test_two_variables_that_matter_are_found_among_a_hundred(noisy):
     assert rms(model.posterior(points).mean - wave(points)) < 0.25  # the function's spread is 0.7
 
 
+@pytest.mark.slow
 def test_two_million_runs():
     designs = uniform(40, 2)
     X = designs.repeat(50_000, 1)

@@ -10,6 +10,7 @@ def log_error(model, points):
     return rms((model.noise_variance(points).sqrt() / ramp(points)).log())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("n", "runs", "tolerance"),
     [(40, (10, 10), 0.2), (80, (1, 6), 0.25), (200, (1, 1), 0.3), (900, (1, 3), 0.12)],

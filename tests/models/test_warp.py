@@ -158,6 +158,7 @@ def test_bad_arguments_and_overflowing_outcomes_are_named():
         fit_gp(X, Y.index_fill(0, torch.tensor([3]), -1e200), BOX)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["stray", "region", "decades", "plain"])
 def test_extreme_outcomes_bring_one_warning_that_names_the_remedy(kind):
     X, Y = bowl_data(n=40)

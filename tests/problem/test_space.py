@@ -23,6 +23,7 @@ def batch(bounds, q, **keywords):
     return X
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("d", "q"), [(3, 500), (12, 2000)])
 def test_a_simplex(d, q, device, dtype):
     total = (torch.arange(d, device=device), torch.ones(d, dtype=dtype, device=device), 1.0)
@@ -42,6 +43,7 @@ def test_samples_of_a_simplex_are_nearly_uniform():
     assert stats.kstest(X[:, 0], stats.beta(1, 4).cdf).statistic < 0.08
 
 
+@pytest.mark.slow
 def test_a_tiny_ball_and_a_thin_shell(dtype):
     box = unit_box(6, dtype=dtype)
     X = batch(

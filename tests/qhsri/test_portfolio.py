@@ -120,6 +120,7 @@ def test_the_third_coordinate_is_what_one_run_removes():
     assert float(portfolio.assets[0, 2] ** 2) == pytest.approx(float(before - after))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pool", [False, True])
 def test_pending_runs_count_towards_the_allocation(pool):
     where = {"choices": torch.rand(300, 3, dtype=F64)} if pool else {"bounds": BOX}
@@ -140,6 +141,7 @@ def test_a_candidate_next_to_an_evaluated_design_becomes_that_design():
     assert shared_rows(optimize_qhsri(model, [[0], [1]], 50)[0], X) == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("q", [5, 23, 101])
 def test_the_least_and_the_most_replicates(q):
     X, _ = optimize_qhsri(noisy_model(), BOX, q, replicate=True, min_replicates=5)

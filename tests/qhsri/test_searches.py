@@ -63,6 +63,7 @@ def test_the_search_finds_the_best_mean_as_well_as_optimize_acqf(rules):
     assert model.posterior(first).mean.item() > best - 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("m", [1, 2])
 @pytest.mark.parametrize("replicate", [False, True])
 def test_the_papers_algorithm(m, replicate):

@@ -28,6 +28,7 @@ def work(call):
         tracemalloc.stop()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("history", ["distinct", "replicates", "pending", "corrected"])
 def test_one_row_costs_the_same_after_any_history(history):
     def cost(n):

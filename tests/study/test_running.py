@@ -162,6 +162,7 @@ def test_sigterm_is_as_ctrl_c_and_no_child_survives():
     assert "1 evaluation, 2 pending" in out and survivors() == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM] if os.name == "posix" else [])
 def test_the_simulator_of_a_killed_task_ends_and_its_evaluation_stays_pending(number):
     assert main(["ask", toml(HANG), "--q", "1", "--csv", "a.csv"]) == 0

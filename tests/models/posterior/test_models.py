@@ -154,6 +154,7 @@ def test_a_valid_batch(name, replicate):
     assert ratio > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*FAST, "subclass", "variational", "one output task"])
 @torch.no_grad()
 def test_conditioning_matches_the_joint_posterior(name):
@@ -304,6 +305,7 @@ def test_replicate_aware_models_take_the_fast_path_with_their_own_noise():
         torch.testing.assert_close(ours.noise(X / 2), noise)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("training", [False, True])
 @pytest.mark.parametrize("listed", [False, True])
 def test_a_fully_bayesian_model_keeps_its_fit(listed, training):

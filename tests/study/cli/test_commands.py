@@ -71,6 +71,7 @@ def test_hartmann_is_minimised_and_its_gap_is_right(qhsri):
     assert float(re.search(r"Gap (\S+)", out)[1]) == pytest.approx(y + 3.32237, rel=0.01, abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", known_problems())
 def test_every_test_function_can_be_evaluated(name):
     target = make_target(parse(["run", name]))

@@ -32,6 +32,7 @@ def folder(tmp_path, monkeypatch):
     return tmp_path
 
 
+@pytest.mark.slow
 def test_help_mistakes_and_tell_import_no_torch():
     Campaign(write()).ask(2)
     commands = {"--help": 0, "--version": 0, "rnu": 2, "run --help": 0, "init new.toml": 0}
@@ -100,6 +101,7 @@ def test_warp_reaches_the_optimizer(qhsri, monkeypatch, setting, command, warp):
     assert made[-1]._planner.settings.warp == warp
 
 
+@pytest.mark.slow
 def test_files_that_are_not_ours_or_not_yet_told_are_kept(qhsri):
     write()
     with Optimizer([[0.0], [1.0]], journal="run.jsonl") as opt:
