@@ -39,7 +39,7 @@ def read_lines(sheet: Sheet, text: str, names: Names) -> Iterator[Line]:
                 is_open = reader.line_num > len(lines)
                 if (is_open and separator in row[-1]) or (len(own) > 1 and (is_odd or is_open)):
                     raise csv.Error("a quotation mark is never closed")
-                if _swallows(row, own, separator, wanted):
+                if _swallows(row, own, separator, wanted) or _closes_in_a_cell(own, separator):
                     raise csv.Error(
                         f"a quotation mark makes one cell of all up to the next one, in line "
                         f"{reader.line_num}. Remove them, or write a ditto mark out in words"
@@ -72,6 +72,18 @@ def _swallows(row: Sequence[str], lines: Sequence[str], separator: str, wanted: 
         (True, True) in kinds and not (may_be_output and any(a != b for a, b in kinds))
         for kinds in (_are_numbers(first, other) for other in others if len(other) == width)
     )
+
+
+def _closes_in_a_cell(lines: Sequence[str], separator: str) -> bool:
+    """Whether a quotation over several lines ends at a mark that belongs to another cell."""
+    if len(lines) == 1:
+        return False
+    unpadded = (re.sub(rf'" +(?={re.escape(separator)}|\s*$)', '"', line) for line in lines)
+    try:
+        next(csv.reader(unpadded, delimiter=separator, skipinitialspace=True, strict=True))
+    except csv.Error:
+        return True
+    return False
 
 
 def _are_numbers(first: Sequence[str], second: Sequence[str]) -> list[tuple[bool, bool]]:

@@ -101,6 +101,7 @@ def test_a_mark_before_three_digits_is_settled_by_evidence(read, text, options, 
         ('a,c,d,b\n1,",",2\n', "line 2: a quotation mark makes one cell"),
         ('a,b,c\n1,2,"as above\n3,4,x\n5,6,a 5"\n', "line 2: a quotation mark makes one cell"),
         ('a,c,b\n1,"as above,007\n3,,x\n5,",x\n', "line 2: a quotation mark makes one cell"),
+        ('a,c,b,d\n1,"as above,2,x\n3,,4,"y,z"\n5,5",6,x', "line 2: a quotation mark makes"),
         ('a,c,b\n1,x,2\n3,"x,4', "line 3: a quotation mark is never closed"),
         ("a,b,A\n1,2,3", "'a' twice, as columns 1 and 3"),
         ('a,b\n1,"x\n2,y\n', "line 2: a quotation mark is never closed"),
@@ -133,6 +134,7 @@ def test_a_table_above_the_header_is_not_taken_for_a_title(read):
         'a,b,c\n1,2,"one, 2\nthree, 4"\n3,4,"say ""no"""',
         'a,b,c\n1,2,a 5" dish\n3,4,"\n',
         "a,b\n1,2,\n3,4,\n",
+        'a , c , b\n1 , "two\nlines" , 2\n3 , x , 4',
     ],
 )
 def test_harmless_quotation_marks_and_separators_are_read(read, text):
