@@ -28,6 +28,7 @@ MAX_IMPROVERS_BEYOND_TWO = 400  # the boxes that pick them then overstate what m
 BETA = 0.5  # deviations by which an asset is taken to beat its mean, with several objectives
 EXPLORATORY_BETA = 2.5  # in one round, or a confident model never finds the ends of a front
 REF_MARGIN = 0.2  # of the front's range, behind it, for an inferred reference point: the paper's
+POOL_TARGET = 100  # a row of a pool has to beat the mean of this rank: the first two rounds' worth
 
 # Distinct designs
 ROUNDS_FOR_ONE = (8, 92, 150, 262)  # about the first portfolio's support, then up to 100, 250, 512

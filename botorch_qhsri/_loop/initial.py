@@ -2,17 +2,14 @@
 
 import numpy as np
 import torch
-from scipy.spatial import KDTree
-from torch import Generator, Tensor
 
 from botorch_qhsri import _tuning as tuning
-from botorch_qhsri._core.random import make_generator, sobol
+from botorch_qhsri._core.random import make_generator
 from botorch_qhsri._loop.plans import Plan
 from botorch_qhsri._loop.state import Design
 from botorch_qhsri._problem.domain import Domain
 from botorch_qhsri._problem.space.rows import first_copies, is_fresh
 
-_SPREAD_CHOICES = 256  # this many choices lead the initial design in a space-filling order
 ALL_EQUAL = "All results so far are equal, so new designs fill the space until one differs."
 
 
@@ -87,9 +84,11 @@ class InitialPlan(Plan):
         domain, generator = self._domain, make_generator(self._seed, self.told.device)
         if domain.pool is None:
             X = domain.space.sample(total + len(domain.avoid), generator, self.told)
-        else:
+        else:  # at random: the rows nearest to space-filling points are a pool's outliers
             first = first_copies(domain.pool, domain.space.tolerance)
-            X = domain.pool[first[_spread(domain.space.to_unit(domain.pool), generator)]]
+            X = domain.pool[
+                first[torch.randperm(len(first), generator=generator, device=first.device)]
+            ]
         X = X[is_fresh(X, domain.avoid, domain.space.tolerance)][:total]
         drawn = zip(map(tuple, X.tolist()), domain.caps(X).tolist(), strict=True)
         fresh = {design: cap for design, cap in drawn if design not in self._caps}
@@ -102,12 +101,3 @@ class InitialPlan(Plan):
             runs = self._replicates(position)
             if cap > (self._rounds - 1) * runs:
                 self._queue.extend([(design, min(self._rounds * runs, cap))] * min(runs, cap))
-
-
-def _spread(U: Tensor, generator: Generator) -> Tensor:
-    """Positions of the rows of `U`: those nearest to Sobol points, then all at random."""
-    low, high = U.aminmax(dim=0)
-    targets = low + (high - low) * sobol(generator, _SPREAD_CHOICES, U.shape[1])
-    _, nearest = KDTree(U.cpu().numpy(), balanced_tree=False).query(targets.cpu().numpy())
-    rest = torch.randperm(len(U), generator=generator, device=generator.device)
-    return torch.cat([torch.from_numpy(nearest).to(rest), rest])

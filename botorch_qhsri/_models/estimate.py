@@ -15,7 +15,8 @@ from botorch_qhsri._models.likelihood import Hyperprior, Likelihood, Observation
 from botorch_qhsri._models.noise import ConstantNoise, Noise, fit_noise
 
 # Without noise the factor is a nugget, which takes up what the kernel cannot follow.
-EXACT_PRIOR = Hyperprior(lengthscale=(0.2, 1.7), variance=(1.0, 1.5), noise_factor=(1e-6, 4.0))
+# With a wider prior on the lengthscales, a few results are explained by one variable's wiggles.
+EXACT_PRIOR = Hyperprior(lengthscale=(0.3, 1.0), variance=(1.0, 1.5), noise_factor=(1e-6, 4.0))
 # Noisy data are often explained about as well by a flat function, after which a search has no
 # reason to look anywhere. So these priors yield only to clear evidence.
 _NOISY_PRIOR = Hyperprior(lengthscale=(0.18, 0.65), variance=(2.0, 0.65), noise_factor=(1.0, 2.0))

@@ -37,7 +37,7 @@ _MAX_STEPS = 50
 class Hyperprior:
     """Log-normal priors, each as its median and the deviation of its logarithm."""
 
-    lengthscale: tuple[float, float]  # the median is multiplied by sqrt(d)
+    lengthscale: tuple[float, float]  # the median is multiplied by sqrt(d), or d / sqrt(n) if more
     variance: tuple[float, float]
     noise_factor: tuple[float, float]
 
@@ -88,7 +88,9 @@ class Likelihood:
         self._y_and_ones = torch.stack([blocks.y, torch.ones_like(blocks.y)], -1)
         d = blocks.U.shape[-1]
         varying = int((blocks.U[:1, :1] != blocks.U).flatten(0, 1).any(0).sum()) or d
-        lengthscale = (prior.lengthscale[0] * math.sqrt(varying), prior.lengthscale[1])
+        # Fewer designs than variables are all about equally far apart, and can only show a trend.
+        stretch = math.sqrt(varying * max(1, varying / blocks.y.numel()))
+        lengthscale = (prior.lengthscale[0] * stretch, prior.lengthscale[1])
         medians, deviations = np.array([lengthscale] * d + [prior.variance, prior.noise_factor]).T
         self.centre, self.precision = np.log(medians), deviations**-2.0
         self.lower = np.log([1e-3] * d + [1e-6, 1e-12])

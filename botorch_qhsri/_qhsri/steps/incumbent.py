@@ -36,6 +36,7 @@ class Incumbent:
         scale: `p + c` prior deviations.
         warp: that of the objectives. All of the above are warped, but hypervolume is not.
         beta: the deviations in an upper confidence bound, or None for the usual number.
+        is_lowered: whether `front` is only what a good row of a pool reaches, and not the best.
     """
 
     front: Tensor
@@ -44,6 +45,7 @@ class Incumbent:
     scale: Tensor
     warp: OutcomeWarp | None = None
     beta: float | None = None
+    is_lowered: bool = False
 
     @classmethod
     def from_means(

@@ -1,10 +1,12 @@
 """The best rows of a candidate pool, found without computing most of their variances."""
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
+from botorch_qhsri import _tuning as tuning
 from botorch_qhsri._core.random import integers
 from botorch_qhsri._models.posterior import MarginalPosterior
 from botorch_qhsri._models.posterior.candidates import Candidates
@@ -95,12 +97,28 @@ class ScreenedPool:
         return self.rows[rows]
 
 
+def lowered(incumbent: Incumbent, mean: Tensor) -> Incumbent:
+    """The incumbent, or the `POOL_TARGET`-th best of a pool's `mean` (`N x k`) if that is lower.
+
+    Few rows of a small pool are expected to beat the best result, so EI on it seeks the most
+    uncertain ones. A large pool has many such rows, as a box does, and keeps its incumbent.
+    """
+    best = incumbent.attained(mean).topk(min(tuning.POOL_TARGET, len(mean)), dim=0).values
+    target = best.masked_fill(best <= incumbent.ref, math.inf).amin(0)
+    if not (target < incumbent.front).any():
+        return incumbent
+    return replace(incumbent, front=target[None], is_lowered=True)
+
+
 class PoolSearch(Search):
     def __init__(self, problem: Problem) -> None:
         assert problem.pool is not None
         self._X = problem.pool
         super().__init__(problem, torch.cat([self._X[:: len(self._X) // 256 + 1], problem.example]))
         self._screened: ScreenedPool | None = None
+        is_listed = problem.domain.pool is not None and 0 < len(self._X) <= _WHOLE
+        if is_listed and problem.p == 1 and problem.options.conditioning and not problem.replicate:
+            self.incumbent = lowered(self.incumbent, self.posterior.mean(self._X))
 
     def first(self, batch: Batch) -> Candidates:
         posterior, incumbent = batch.posterior, batch.incumbent
