@@ -24,7 +24,7 @@ class QHSRIOptions:
             other departures either: no spacing, merging or first run for the best mean.
         min_probability: the filter drops assets less likely than this to improve (to be
             non-dominated, with several objectives), but never all of them. None
-            means 1/3, 0.1 when replicating, and 1 on a small pool (see docs/method.md).
+            means 1/3, or 1 on a small pool (see docs/method.md).
         raw_samples: space-filling points that start the search.
         population: size of the search's population. None means 32, or 500 for NSGA-II.
         generations: steps of the first search. None means 8, or 50 for NSGA-II.

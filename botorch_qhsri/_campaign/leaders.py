@@ -15,11 +15,13 @@ from botorch_qhsri._loop.planner import Planner
 from botorch_qhsri._loop.state import Snapshot
 from botorch_qhsri._models.warp_choice import units_of
 from botorch_qhsri._problem.named import NamedSpace
+from botorch_qhsri._problem.objectives import Objectives
 
 _DRAWS = 2048  # joint ones: a probability then has a standard error of 0.011 at most
 _MARGINAL_DRAWS = 32  # for the deviations of the objectives, which only screen designs
 _BLOCK, _RIVALS = 128, 256  # designs in one joint draw: leaders, and those likeliest to beat them
 _AGREEING_RUNS = 8  # an output is exact if it has this many repeats, and none has differed
+_BEYOND_DOUBT = 0.9999
 _NEGLIGIBLE_TRADE = 1e-3  # giving up less than this for a gain of one is no trade-off
 
 
@@ -69,6 +71,8 @@ class Standings:
             agree = (excess == 0).all(0) & (len(state.X) - len(designs) >= _AGREEING_RUNS)
             is_exact = torch.from_numpy(agree).to(Y.device)
             mean, deviation = planner.estimate(state, X)
+            own, said = (each.double().cpu().numpy() for each in (Y, mean))
+            mean = domain.tensor(_supported(said, own, state.Y, group.ravel(), self._objectives))
             Y, deviation = torch.where(is_exact, Y, mean), deviation * ~is_exact
         inside = domain.space.contains(X)
         if named is not None and named.constraints:  # a study's values may have been rounded
@@ -151,7 +155,7 @@ class Standings:
     def _probability(self, rows: Tensor) -> Tensor:
         """The share of joint draws in which each of `rows` is feasible and not dominated."""
         listed = torch.cat([rows, self._rivals(rows)])
-        correlation = self._planner.correlation(self._state, self.X[listed])
+        correlation = self._planner.regions(self._state).correlation(self.X[listed])
         values, vectors = torch.linalg.eigh(correlation)
         root = vectors * values.clamp_min(0).sqrt()[:, None]
         errors = (root @ normal(self._generator, len(root), len(listed), _DRAWS)).permute(2, 1, 0)
@@ -179,6 +183,25 @@ class Standings:
         earliest = rows.new_full((len(self.X),), count)
         earliest.scatter_reduce_(0, likeliest.flatten(), turn.flatten(), "amin")
         return earliest.topk(count, largest=False).indices
+
+
+def _supported(
+    estimate: np.ndarray, mean: np.ndarray, Y: np.ndarray, group: np.ndarray, objectives: Objectives
+) -> np.ndarray:
+    """Each design's `estimate` (`n x m`), or its own `mean` where the runs `Y` contradict that.
+
+    They do if it is better than every run, or better than that mean beyond doubt. A worse one
+    stands, since a design may have escaped rare losses so far.
+    """
+    runs, size = np.bincount(group)[:, None], np.abs(Y).max(0).clip(min=1e-300)
+    squares = np.zeros_like(mean)
+    np.add.at(squares, group, np.square((Y - mean[group]) / size))
+    dof = (runs - 1).clip(min=1)
+    doubt = stdtrit(dof, _BEYOND_DOUBT) * size * np.sqrt(squares / dof / runs)
+    doubt[squares == 0] = np.inf  # a single run, or counts that tie by chance
+    better = objectives.signs.cpu().numpy() * objectives.outcomes.directions
+    flatters = (better * (estimate - mean) > doubt) | (better * estimate > (better * Y).max(0))
+    return np.where(flatters, mean, estimate)
 
 
 def _is_dominated(gains: Tensor, k: int) -> Tensor:

@@ -107,7 +107,8 @@ class Results:
         """The model's mean and variance (each `n x m`, without noise) at `X` (`n x d`)."""
         designs = self._planner.domain.read("X", X)
         self._check_has_data()
-        return self._planner.predict(self._ledger.snapshot(), designs)
+        mean, deviation = self._planner.estimate(self._ledger.snapshot(), designs)
+        return mean, deviation.square().clamp_max(torch.finfo(mean.dtype).max)
 
     def best(self, top: int = 1) -> tuple[Tensor, Tensor]:
         """The best evaluated design, or with several objectives the Pareto set.

@@ -14,15 +14,13 @@ from botorch_qhsri._errors import QHSRIWarning
 from botorch_qhsri._loop.initial import ALL_EQUAL, InitialPlan, are_all_equal, results_needed
 from botorch_qhsri._loop.plans import Plan, PortfolioPlan
 from botorch_qhsri._loop.proposal import Proposal
+from botorch_qhsri._loop.regions import Regions
 from botorch_qhsri._loop.settings import Settings
 from botorch_qhsri._loop.state import Snapshot
-from botorch_qhsri._loop.surrogate import Surrogate, Table, warp_plan
-from botorch_qhsri._models.posterior.correlation import output_correlations
+from botorch_qhsri._loop.surrogate import Surrogate, Table
 from botorch_qhsri._problem.domain import Domain
 from botorch_qhsri._problem.objectives import Objectives
 from botorch_qhsri._problem.observed import RunCounts
-from botorch_qhsri._problem.request import Request
-from botorch_qhsri._qhsri.warped import latent_model, outcome_sums
 
 _INITIAL, _FIT, _PORTFOLIO = range(3)  # independent random streams
 
@@ -42,6 +40,7 @@ class Planner:
         self._initial: InitialPlan | None = None
         self._all_equal = False  # whether that alone keeps the initial design going
         self._fitted: tuple[int, Surrogate] | None = None
+        self._regions: Regions | None = None
         self._warm_starts: Mapping[Hashable, Model] = {}
         self._lock = threading.RLock()
 
@@ -68,22 +67,21 @@ class Planner:
         """Drop the plans, after designs were taken from them and not used."""
         self.plan = self._initial = None
 
-    def predict(self, state: Snapshot, X: Tensor) -> tuple[Tensor, Tensor]:
-        """The latent mean and variance (each `n x m`) at `X`, with the user's signs."""
-        with self._lock, torch.inference_mode(False):
-            mean, variance = self._surrogate(state).predict(X)
-        return mean.to(X.dtype) * self.objectives.signs, variance.to(X.dtype)
-
     def estimate(self, state: Snapshot, X: Tensor) -> tuple[Tensor, Tensor]:
-        """`predict`, with deviations in place of variances."""
+        """The latent mean and deviation (each `n x m`) at `X`, with the user's signs."""
         with self._lock, torch.inference_mode(False):
-            mean, deviation = self._surrogate(state).estimate(X)
+            source = self.regions(state) if self.settings.noisy else self._surrogate(state)
+            mean, deviation = source.estimate(X)
         return mean.to(X.dtype) * self.objectives.signs, deviation.to(X.dtype)
 
-    def correlation(self, state: Snapshot, X: Tensor) -> Tensor:
-        """The correlations (`m x n x n`, float64) of the errors of `predict` at a few designs."""
-        with self._lock, torch.inference_mode(False):
-            return output_correlations(latent_model(self._surrogate(state).model), X)
+    def regions(self, state: Snapshot) -> Regions:
+        with self._lock:
+            surrogate, domain = self._surrogate(state), self.domain
+            if self._regions is None:
+                choices = None if domain.choices is None else domain.choices[domain.in_space]
+                request = replace(domain.request, **self.objectives.keywords)
+                self._regions = Regions(surrogate, domain.bounds, choices, request)
+            return self._regions
 
     def _seeds(self, stream: int, position: tuple[int, ...], count: int = 1) -> list[int]:
         sequence = np.random.SeedSequence(self.seed, spawn_key=(stream, *position))
@@ -109,10 +107,8 @@ class Planner:
         spent = [domain.avoid, bad.X[good.at(bad.X) == 0]]
         if domain.replication.most is not None:
             spent.append(good.X[good.counts + bad.at(good.X) >= domain.caps(good.X)])
-        choices, caps = domain.choices, domain.replication.most
-        if choices is not None:
-            choices = choices[domain.in_space]
-            caps = caps[domain.in_space] if isinstance(caps, Tensor) else caps
+        caps = domain.replication.most
+        caps = caps[domain.in_space] if isinstance(caps, Tensor) else caps
         request = replace(
             domain.request,
             **self.objectives.keywords,
@@ -121,9 +117,9 @@ class Planner:
             X_avoid=torch.cat(spent),
             seed=self._seeds(_PORTFOLIO, state.position)[0],
         )
-        surrogate = self._surrogate(state)
-        proposal = Proposal(surrogate, domain.bounds, choices, request, domain.tensor(state.failed))
-        self._warm_starts = surrogate.warm_starts
+        regions = self.regions(state)
+        proposal = Proposal(regions, request, domain.tensor(state.failed))
+        self._warm_starts = regions.whole.warm_starts
         return PortfolioPlan(domain, state.revision, proposal)
 
     def _run_counts(self, X: np.ndarray) -> RunCounts:
@@ -144,11 +140,9 @@ class Planner:
         if self._fitted is None or self._fitted[0] != state.revision:
             domain = self.domain
             table = Table(domain.tensor(state.X), domain.tensor(state.Y) * self.objectives.signs)
-            outputs = torch.diag(torch.ones_like(self.objectives.signs)).double()
-            sums = outcome_sums(outputs, Request(**self.objectives.keywords))
-            if self.settings.warp and sums is not None:
-                directions, linear = warp_plan(sums[0], sums[2])
-                table = replace(table, directions=directions, linear=linear)
+            if self.settings.warp:
+                outcomes = self.objectives.outcomes
+                table = replace(table, directions=outcomes.directions, linear=outcomes.summed)
             surrogate = Surrogate(
                 {"outputs": table},
                 domain.bounds,
@@ -158,5 +152,5 @@ class Planner:
                 cat_dims=tuple(domain.request.cat_dims or ()),
                 warm_starts=self._warm_starts,
             )
-            self._fitted = state.revision, surrogate
+            self._fitted, self._regions = (state.revision, surrogate), None
         return self._fitted[1]

@@ -1,10 +1,9 @@
-"""The region around the best design, in coordinates of its own scale and orientation.
-
-It follows from the results alone, so a resumed campaign needs no state for it.
-"""
+"""The region around the best design, in coordinates of its own scale and orientation."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -49,6 +48,11 @@ class Region:
             self.support * tuning.REGION_SHARE * float(decades[space.continuous].max().clamp(0, 1))
         )
 
+    @property
+    def size(self) -> float:
+        """The geometric mean of its continuous half-widths."""
+        return float((self.axes.slogdet().logabsdet / self.space.continuous.sum()).exp())
+
     def to_local(self, X: Tensor) -> Tensor:
         return torch.where(
             self.space.continuous, torch.linalg.solve(self.axes, (X - self.origin).T).T, X
@@ -62,13 +66,6 @@ class Region:
         step, ordered = U - self.to_local(self.centre[None]), self.space.ordered
         widths = torch.where(self.space.continuous, 1.0, self.radius.clamp_min(1e-300))
         return torch.where(ordered, step / widths, step.sign()).norm(dim=-1)
-
-    def stretched(self, lengthscales: Tensor) -> "Region":
-        """The region reaching `lengthscales` (`d`, local) each way along the axes that turn."""
-        reach = lengthscales.clamp(*tuning.REGION_STRETCH)
-        return replace(
-            self, bounds=torch.where(self.turns, torch.stack([-reach, reach]), self.bounds)
-        )
 
     def aligned(self, gradients: Tensor) -> "Region":
         """The region with its axes along the principal directions of `gradients` (`n x d`)."""
@@ -118,38 +115,39 @@ class Region:
         )
 
 
-def find_region(X: Tensor, merit: Tensor, space: Space) -> Region | None:
+def find_region(
+    X: Tensor, rank: Tensor, space: Space, count: int, is_wide_enough: Callable[[Region], bool]
+) -> Region | None:
     """The region that the best designs near the very best span, if there are enough of them.
 
-    `X` (`n x d`) are the evaluated designs, and `merit` (`n`) is -inf for the infeasible ones.
+    `X` (`n x d`) are some of `count` evaluated designs, with their `rank` (`n`). The region is
+    doubled until it `is_wide_enough`, or covers the space.
     """
     d = int(space.ordered.sum())
-    size = min(
-        max(tuning.ELITE_PER_VARIABLE * d, tuning.LEAST_ELITE), int(merit.isfinite().sum()) // 3
-    )
-    if size <= d + 1 or not space.continuous.any():
+    size = min(max(tuning.ELITE_PER_VARIABLE * d, tuning.LEAST_ELITE), len(X) // 3)
+    if size <= d + 1:
         return None
-    centre = space.project(X[merit.argmax()[None]])[0]
+    centre = space.project(X[rank.argmin()[None]])[0]
     steps = (X - centre) / space.scale
-    near = steps.norm(dim=-1).argsort()[: 2 * max(tuning.REGION_DESIGNS, 2 * size)]
-    best, order = merit[near].sort(descending=True)
-    steps, usable = steps[near[order]], int(best.isfinite().sum())
-    if (size := min(size, usable)) <= d + 1 or best[0] == best[size - 1]:
+    near = steps.norm(dim=-1).argsort()[: max(2 * tuning.REGION_DESIGNS, 4 * size)]
+    best, order = rank[near].sort(stable=True)
+    if best[0] == best[size - 1]:
         return None  # a plateau has nothing to refine
-    # So few designs make some directions too thin by chance, and more of them correct that.
-    few, many = _second_moment(steps[:size]), _second_moment(steps[: min(4 * size, usable)])
-    covariance = few + tuning.SHRINKAGE * many * few.trace() / many.trace()
+    covariance = _second_moment(steps[near[order[:size]]])
 
     start, full = (designs * d for designs in tuning.REGION_SUPPORT)
-    support = min(max((len(X) - start) / (full - start), 0.0), 1.0)
+    support = min(max((count - start) / (full - start), 0.0), 1.0)
     # A column stays an axis if the best design lies at its bound, so that the search can too.
     inside = (centre > space.lower + space.tolerance) & (centre < space.upper - space.tolerance)
     turns = space.continuous & inside
-    straight = _region(space, centre, covariance, torch.zeros_like(turns), support)
     turning, (base, each) = int(turns.sum()), tuning.REGION_TURNING
-    if turning < 2 or len(X) < base + each * turning * (turning + 1) / 2:
-        return straight
-    return replace(_region(space, centre, covariance, turns, support), straight=straight)
+    may_turn = turning > 1 and count >= base + each * turning * (turning + 1) / 2
+    around = partial(_region, space, centre, support=support)
+    while not is_wide_enough(region := around(covariance, turns & may_turn)):
+        if (region.radius >= space.width)[space.continuous].all():
+            break
+        covariance = 4 * covariance.diagonal_scatter(covariance.diagonal().clamp_min(1e-24))
+    return replace(region, straight=around(covariance, turns & False)) if may_turn else region
 
 
 def _region(

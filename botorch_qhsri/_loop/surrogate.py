@@ -13,8 +13,7 @@ from torch import Tensor
 from botorch_qhsri import _tuning as tuning
 from botorch_qhsri._loop.region import Region
 from botorch_qhsri._models import fit_gp
-from botorch_qhsri._models.data import read_runs
-from botorch_qhsri._models.kernel import Hyperparameters
+from botorch_qhsri._models.data import group_rows, read_runs
 from botorch_qhsri._models.posterior import MarginalPosterior, read_posterior
 from botorch_qhsri._models.posterior.models import evaluating
 from botorch_qhsri._models.warp import WarpedGP
@@ -45,17 +44,11 @@ class Table:
         Yvar = None if self.Yvar is None else self.Yvar[index]
         return replace(self, X=self.X[index], Y=self.Y[index], Yvar=Yvar)
 
-
-def warp_plan(rows: Tensor, limits: Tensor) -> tuple[list[int], list[int]]:
-    """`directions` and `linear` for outputs whose sums `rows` (`k x m`) are the objectives and then
-    the outcomes within `limits` (`2 x c`). An outcome with an upper limit is better low."""
-    p = len(rows) - limits.shape[1]
-    signs = torch.cat(
-        [rows[:p], rows[p:] * torch.where(limits[1].isfinite(), -1, 1)[:, None]]
-    ).sign()
-    first = signs.gather(0, (signs != 0).long().argmax(0, keepdim=True))[0]
-    summed = (rows[(rows != 0).sum(-1) > 1] != 0).any(0)
-    return first.long().tolist(), summed.nonzero()[:, 0].tolist()
+    def columns(self, outputs: list[int]) -> "Table":
+        Yvar = None if self.Yvar is None else self.Yvar[:, outputs]
+        directions = [self.directions[output] for output in outputs if self.directions]
+        linear = [i for i, output in enumerate(outputs) if output in self.linear]
+        return Table(self.X, self.Y[:, outputs], Yvar, directions, linear)
 
 
 @dataclass(eq=False)
@@ -87,6 +80,10 @@ class Surrogate:
         """The outputs of all the tables, in order."""
         members = self.fit_all()
         return members[0] if len(members) == 1 else ModelList(*members)
+
+    @property
+    def num_outputs(self) -> int:
+        return sum(table.Y.shape[1] for table in self.tables.values())
 
     @property
     def is_noisy(self) -> bool:
@@ -147,11 +144,6 @@ class Surrogate:
                 deviation[:, own] = model.outcome_transform.spread(mean[:, own], variance[:, own])
         return self.in_own_units(X, mean, variance)[0], deviation
 
-    def outputs(self) -> Tensor:
-        """The `m x m` identity: each output as a sum of all."""
-        count = sum(table.Y.shape[1] for table in self.tables.values())
-        return torch.eye(count, dtype=torch.float64, device=self.bounds.device)
-
     def results(self, tolerance: Tensor) -> tuple[Tensor, Tensor]:
         """The distinct designs (`n x d`), and each output's mean result there (`n x m`) or NaN."""
         tables = self.tables.values()
@@ -184,47 +176,54 @@ class Surrogate:
             tables[key] = table.rows(rows) if rows.any() else table
         return replace(self, tables=tables)
 
-    def start_from(self, other: "Surrogate") -> None:
-        """Take the models of `other` as warm starts, unless these are fitted already."""
-        self.warm_starts = self.warm_starts if self._is_fitted else other.warm_starts
+    def only(self, outputs: list[int]) -> "Surrogate":
+        """Models of some of the outputs."""
+        if len(outputs) == self.num_outputs:
+            return self
+        tables, stop = {}, 0
+        for key, table in self.tables.items():
+            start, stop = stop, stop + table.Y.shape[1]
+            if own := [output - start for output in outputs if start <= output < stop]:
+                tables[key] = table.columns(own)
+        return replace(self, tables=tables, warm_starts={})
 
     @torch.no_grad()
-    def gradients(self, weights: Tensor) -> Tensor:
-        """At the first table's designs, the gradients (`n x d`) of a sum of warped outputs."""
-        X = next(iter(self.tables.values())).X
+    def gradients(self) -> Tensor:
+        """At the first table's designs, the gradients (`n x d`) of each warped output in turn."""
+        X, _ = group_rows(next(iter(self.tables.values())).X)
         mean, _, vjp = self.latent_posterior.moments_and_gradient(X)
-        return vjp(weights.expand_as(mean), torch.zeros_like(mean))
+        weights = torch.eye(mean.shape[1], dtype=mean.dtype, device=mean.device)
+        return torch.cat([vjp(each.expand_as(mean), torch.zeros_like(mean)) for each in weights])
 
-    def lengthscales(self, weights: Tensor) -> Tensor:
-        """Each column's shortest lengthscale (`d`) among the outputs that have `weights` (`m`)."""
-        unit = weights.new_tensor([prior.lengthscale for prior in self._priors(weights)]).amin(0)
-        return unit * (self.bounds[1] - self.bounds[0])
+    def loss(self) -> float:
+        """Minus the log probability of the fits."""
+        models = map(latent_model, self.fit_all())
+        return sum(prior.loss for model in models for prior in model._fitted_priors)
 
-    def loss(self, weights: Tensor) -> float:
-        """Minus the log probability of the fits of the outputs that have `weights` (`m`)."""
-        return sum(prior.loss for prior in self._priors(weights))
-
-    def within(self, region: Region) -> "Surrogate | None":
-        """Models of the runs nearest to `region`, in its coordinates, if each table has some."""
-        size = max(tuning.REGION_DESIGNS, tuning.REGION_DESIGNS_PER_VARIABLE * len(region.centre))
+    def within(self, region: Region, reach: float) -> "Surrogate | None":
+        """Models of the runs within `reach` of `region`, in its coordinates, if each has some."""
         tables = {}
         for key, table in self.tables.items():
-            table = replace(table, X=region.to_local(table.X.double()))
-            distance, rows = region.distance(table.X).sort()
-            tables[key] = table.rows(rows[:size][distance[:size] < tuning.REGION_REACH])
+            designs, group = group_rows(table.X.double())
+            U = region.to_local(designs)
+            tables[key] = replace(table, X=U[group]).rows((region.distance(U) <= reach)[group])
         if not all(len(table.X) for table in tables.values()):
             return None
         return replace(self, tables=tables, bounds=region.bounds, warm_starts={})
 
-    def moved(self, source: Region, target: Region) -> "Surrogate":
-        """Models of the same runs and warps, from one region's coordinates to another's."""
-        tables = {}
-        for (key, table), model in zip(self.tables.items(), self.fit_all(), strict=True):
-            warp = model.outcome_transform if isinstance(model, WarpedGP) else None
-            X, directions = target.to_local(source.to_designs(table.X)), table.directions
-            tables[key] = replace(table, X=X, directions=directions if warp else (), warp=warp)
-        return replace(self, tables=tables, bounds=target.bounds, warm_starts={})
+    def moved(self, source: Region, target: Region, exact: bool = False) -> "Surrogate":
+        """Models of the same runs, with any warps so far, in another region's coordinates.
 
-    def _priors(self, weights: Tensor) -> list[Hyperparameters]:
-        priors = [prior for model in self.fit_all() for prior in latent_model(model)._fitted_priors]
-        return [prior for prior, weight in zip(priors, weights.tolist(), strict=True) if weight]
+        If `exact`, noise is taken for detail that the kernel cannot follow, which costs less.
+        """
+        tables = {}
+        for key, table in self.tables.items():
+            designs, group = group_rows(table.X)
+            table = replace(table, X=target.to_local(source.to_designs(designs))[group])
+            if isinstance(model := self.warm_starts.get(key), WarpedGP):
+                table = replace(table, warp=model.outcome_transform)
+            elif model is not None:
+                table = replace(table, directions=())
+            tables[key] = replace(table, Yvar=None) if exact else table
+        noisy = self.noisy and not exact
+        return replace(self, tables=tables, bounds=target.bounds, noisy=noisy, warm_starts={})

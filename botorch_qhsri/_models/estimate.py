@@ -18,8 +18,9 @@ from botorch_qhsri._models.noise import ConstantNoise, Noise, fit_noise
 # With a wider prior on the lengthscales, a few results are explained by one variable's wiggles.
 EXACT_PRIOR = Hyperprior(lengthscale=(0.3, 1.0), variance=(1.0, 1.5), noise_factor=(1e-6, 4.0))
 # Noisy data are often explained about as well by a flat function, after which a search has no
-# reason to look anywhere. So these priors yield only to clear evidence.
-_NOISY_PRIOR = Hyperprior(lengthscale=(0.18, 0.65), variance=(2.0, 0.65), noise_factor=(1.0, 2.0))
+# reason to look anywhere. So each lengthscale yields only to clear evidence. All of them may grow
+# together, or a smooth function of many variables would be taken for a rough one.
+_NOISY_PRIOR = Hyperprior((0.25, 0.65), variance=(2.0, 1.2), noise_factor=(1.0, 2.0), shared=0.8)
 _PILOT = 128  # designs on which fresh starts compete; on more, the fits were no better
 _MOST_FOR_BOTH = 2400  # designs: with more, each kernel is fitted to two blocks, and one to all
 _KNOWN_DOF = 50.0  # a known variance weighs in the noise model as this many replicates do

@@ -40,6 +40,7 @@ class Hyperprior:
     lengthscale: tuple[float, float]  # the median is multiplied by sqrt(d), or d / sqrt(n) if more
     variance: tuple[float, float]
     noise_factor: tuple[float, float]
+    shared: float = 0.0  # a further deviation, of a factor on all the lengthscales
 
 
 @dataclass(frozen=True)
@@ -92,7 +93,9 @@ class Likelihood:
         stretch = math.sqrt(varying * max(1, varying / blocks.y.numel()))
         lengthscale = (prior.lengthscale[0] * stretch, prior.lengthscale[1])
         medians, deviations = np.array([lengthscale] * d + [prior.variance, prior.noise_factor]).T
-        self.centre, self.precision = np.log(medians), deviations**-2.0
+        covariance = np.diag(deviations**2)
+        covariance[:d, :d] += prior.shared**2
+        self.centre, self.precision = np.log(medians), np.linalg.inv(covariance)
         self.lower = np.log([1e-3] * d + [1e-6, 1e-12])
         self.upper = np.log([1e3] * d + [1e5, 1e6])
 
@@ -190,7 +193,9 @@ class Likelihood:
         fit = white.square().sum() / (2 * variance) + factor.diagonal(dim1=-2, dim2=-1).log().sum()
         loss, level = torch.stack([fit.masked_fill(failed.any(), math.inf), mean]).tolist()
         loss += (y.numel() * theta[-2] + data.dof * theta[-1] + data.squares / noise_factor) / 2
-        loss += (_MEAN_PRECISION * level**2 + self.precision @ (theta - self.centre) ** 2) / 2
+        loss += (
+            _MEAN_PRECISION * level**2 + (away := theta - self.centre) @ self.precision @ away
+        ) / 2
         loss = loss if math.isfinite(loss) else math.inf
         return _Point(theta, kernel, loss, level, decay, noise, factor, white)
 
@@ -228,8 +233,8 @@ class Likelihood:
         white = torch.linalg.solve_triangular(point.factor, moved, upper=False).flatten(0, 1)
         both = torch.cat([traces[None], white.T @ white / variance]).cpu().numpy() / 2
 
-        gradient = both[0] + self.precision * (point.theta - self.centre)
-        curvature = both[1:] + np.diag(self.precision)
+        gradient = both[0] + self.precision @ (point.theta - self.centre)
+        curvature = both[1:] + self.precision
         gradient[-1] += (data.dof - data.squares / noise_factor) / 2
         curvature[-1, -1] += data.squares / noise_factor / 2
         return gradient, curvature

@@ -11,7 +11,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor, nn
 
-from botorch_qhsri._models.blocks import MAX_SINGLE_BLOCK, fitting_blocks, shuffled
+from botorch_qhsri._models.blocks import fitting_blocks, shuffled
 from botorch_qhsri._models.kernel import DoubleModule, Hyperparameters, inverse_root
 from botorch_qhsri._models.likelihood import JITTER, Hyperprior, Likelihood, Observations
 
@@ -19,8 +19,8 @@ from botorch_qhsri._models.likelihood import JITTER, Hyperprior, Likelihood, Obs
 # or designs that happened to escape a rare loss would pass for quiet ones, and outweigh the rest.
 _PRIOR = Hyperprior(lengthscale=(0.4, 0.8), variance=(1.5, 1.2), noise_factor=(1.0, 1.0))
 _MIN_EVIDENCE = 1.0  # the log odds by which varying noise must beat constant noise
-_MAX_DESIGNS = 16_384
-_MAX_UNCERTAINTY = 2.0
+_MAX_DESIGNS, _KNOTS = 16_384, 128
+_MAX_UNCERTAINTY, _MOST_DISPERSED = 2.0, 100.0
 _CHUNK = 4096
 
 
@@ -118,9 +118,9 @@ def fit_noise(
     ratio = (squares[rows] / dof / level).clamp_min(1e-10)
     blocks = fitting_blocks(U, seed)
 
-    def likelihood(guess: Tensor) -> Likelihood:
+    def likelihood(guess: Tensor, prior: Hyperprior = _PRIOR) -> Likelihood:
         sites = _gaussian_sites(U, ratio, dof, guess).take(blocks)
-        return Likelihood(sites, _PRIOR, cat_dims, JITTER[torch.float64])
+        return Likelihood(sites, prior, cat_dims, JITTER[torch.float64])
 
     if isinstance(previous, VaryingNoise):
         prior, guess = previous.prior, (previous(U) / level).log()
@@ -131,7 +131,10 @@ def fit_noise(
         if loss > _loss_of_constant(at_constant.data) - _MIN_EVIDENCE:
             return ConstantNoise(level)
         guess = VaryingNoise(level, prior, _knots(U, dof)).condition(U, ratio, dof, guess)
-    prior, _ = likelihood(guess).minimise([replace(prior, mean=0.0)])
+    # Pearson's dispersion sees a heavy tail, which the logarithms of the sites hide.
+    dispersion = min(float((dof / 2 * (ratio / guess.exp() - 1).square()).mean()), _MOST_DISPERSED)
+    held = replace(_PRIOR, noise_factor=(dispersion, 0.02)) if dispersion > 1 else _PRIOR
+    prior, _ = likelihood(guess, held).minimise([replace(prior, mean=0.0)])
     noise = VaryingNoise(level, prior, _knots(U, dof))
     noise.condition(U, ratio, dof, guess)
     return noise
@@ -169,5 +172,5 @@ def _loss_of_constant(sites: Observations) -> float:
 def _knots(U: Tensor, dof: Tensor) -> Tensor:
     """All of the shuffled designs `U` if they are few, else the most replicated and some others."""
     rank = torch.arange(len(U), dtype=U.dtype, device=U.device)
-    rank[dof.argsort(descending=True, stable=True)[: MAX_SINGLE_BLOCK // 4]] = -math.inf
-    return U[rank.argsort(stable=True)[:MAX_SINGLE_BLOCK]]
+    rank[dof.argsort(descending=True, stable=True)[: _KNOTS // 4]] = -math.inf
+    return U[rank.argsort(stable=True)[:_KNOTS]]

@@ -10,12 +10,14 @@ from torch import Tensor
 
 from botorch_qhsri import _tuning as tuning
 from botorch_qhsri._checks import show
-from botorch_qhsri._models.data import Runs, to_unit_cube
+from botorch_qhsri._models.blocks import shuffled
+from botorch_qhsri._models.data import Runs, group_rows, pool, to_unit_cube
 from botorch_qhsri._models.estimate import EXACT_PRIOR
 from botorch_qhsri._models.kernel import Hyperparameters
 from botorch_qhsri._models.likelihood import JITTER, Likelihood, Observations
 from botorch_qhsri._models.warp import OutcomeWarp, WarpedGP
 
+_SMOOTHED = 512  # designs in the GP that names the leading ones
 _FEWEST = 8  # designs, below which leaving one out says nothing
 # Sizes of outcomes whose variances and precisions a float holds with room to spare.
 _ORDINARY = {torch.float64: (1e-50, 1e100), torch.float32: (1e-15, 1e17)}
@@ -40,8 +42,7 @@ def fit_warped(
     """`fit`, which is `fit_gp` with its options set, on warped outcomes, less the penalised runs.
 
     Each of `directions` is 1 if its output is better high, -1 if low, and 0 to leave it alone.
-    The `linear` outputs are not warped. Nor is any under noise, where a warp of single runs would
-    move the optimum of their mean. `alone` says whether the problem has just one outcome, by
+    The `linear` outputs are not warped. `alone` says whether the problem has just one outcome, by
     default if `runs` have. A given `warp` spares the choice.
     """
     X, Y, Yvar = runs.designs[runs.group], runs.Y, runs.Yvar
@@ -57,9 +58,13 @@ def fit_warped(
     kept, alone = ~penalised, len(used) == 1 if alone is None else alone
     if warp is None:
         parameters = Y.new_tensor([0.0, 1.0, 0.0]).repeat(Y.shape[1], 1)
-        for output, sign in [pair for pair in used if not noisy and pair[0] not in linear]:
+        for output, sign in [pair for pair in used if pair[0] not in linear]:
             rows = Y[:, output].isfinite() & kept
-            chosen = _choose(U[rows], sign * Y[rows, output], runs.cat_dims, alone)
+            y, cat_dims = sign * Y[rows, output], runs.cat_dims
+            if noisy:
+                chosen = _keeping_the_mean(U[rows], y, cat_dims)
+            else:
+                chosen = _choose(U[rows], y, cat_dims, alone)
             parameters[output] = chosen * Y.new_tensor([sign, 1, sign])
         knot, unit, side = parameters.T.contiguous()
         warp = OutcomeWarp(knot, torch.where(side == 0, units_of(Y[kept], X.dtype), unit), side)
@@ -151,6 +156,36 @@ def _choose(U: Tensor, y: Tensor, cat_dims: tuple[int, ...], alone: bool) -> Ten
         tuning.WARP_MARGIN if alone else tuning.WARP_MARGIN_FOR_SEVERAL, 1.5 * one_pair
     )
     return candidates[scores.argmax()]
+
+
+def _keeping_the_mean(U: Tensor, y: Tensor, cat_dims: tuple[int, ...]) -> Tensor:
+    """A warp of noisy runs that is linear over all the runs of the leading designs.
+
+    So their means, rare losses included, are what they were. A GP on logarithms names them. The
+    warp is also linear as far below their mean as the best run of all lies above it, or else
+    designs with much noise would pass for good ones.
+    """
+    (designs, group), none = group_rows(U), y.new_tensor([0.0, 1.0, 0.0])
+    if len(y.unique()) < _FEWEST or len(designs) < _FEWEST:
+        return none
+    _, count, _, z, _ = pool(group, OutcomeWarp(*_candidates(y)[1]).warp(y), torch.ones_like(y))
+    rows = shuffled(len(z), 0, z.device)[:_SMOOTHED]
+    V, z, count = designs[rows], (z[rows] - z.mean()) / z.std().clamp_min(1e-12), count[rows]
+    size = max(tuning.WARP_DESIGNS, 4 * U.shape[1])
+    fitted = _left_out_means(V[:size], z[:size], cat_dims, None)[1]
+    covariance = fitted.covariance(V, V)
+    covariance.diagonal().add_(
+        fitted.noise_factor * count.median() / count + 1e-6 * fitted.variance
+    )
+    inverse = torch.cholesky_inverse(torch.linalg.cholesky(covariance))
+    weights = inverse @ (z - fitted.mean)
+    smooth = fitted.mean + fitted.covariance(designs, V) @ weights
+    smooth[rows] = z - weights / inverse.diagonal()  # a loss must not disqualify its own design
+    leading = y[smooth[group] >= smooth.quantile(1 - tuning.LEADERS)]
+    level = leading.mean()
+    reach = (level - leading.min()).maximum(y.max() - level)
+    is_idle = reach <= 0 or y.min() >= level - 2 * reach
+    return none if is_idle else torch.stack([level - reach, reach, torch.ones_like(reach)])
 
 
 def _left_out_means(

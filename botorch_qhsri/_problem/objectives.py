@@ -9,10 +9,9 @@ from torch import Tensor
 from botorch_qhsri._checks import as_count, as_finite, as_flag, show
 from botorch_qhsri._problem.outcomes import (
     OutcomeConstraints,
-    is_feasible,
+    Outcomes,
     read_limits,
     read_ref_point,
-    stack_limits,
 )
 
 
@@ -24,7 +23,7 @@ class Objectives:
         maximize: the direction of each of the `k` objectives.
         limits: `outcome_constraints`, checked.
         signs: `m` factors by which `Y` is multiplied before a model is fitted.
-        keywords: the generator's keywords for a model fitted that way.
+        keywords, outcomes: the generator's keywords for a model fitted that way, and their meaning.
     """
 
     def __init__(
@@ -42,7 +41,7 @@ class Objectives:
         self._transform = posterior_transform
         self._weights = self._read_weights(like)
         self.limits = read_limits(outcome_constraints, self.num_outputs)
-        self._columns = [i for i in range(self.num_outputs) if i not in self.limits]
+        self._stated = Outcomes.read(self.num_outputs, like, posterior_transform, self.limits)
         count = self.values(like.new_ones(2, self.num_outputs)).shape[1]
         self.maximize = _read_directions(maximize, count)
         self._directions = like.new_tensor([1 if up else -1 for up in self.maximize])
@@ -50,7 +49,7 @@ class Objectives:
         self.signs = like.new_ones(self.num_outputs)
         self.keywords: dict[str, Any] = {"outcome_constraints": self.limits or None}
         if posterior_transform is None:
-            self.signs[self._columns] = self._directions
+            self.signs[self._stated.objective_outputs] = self._directions
         elif self._weights is not None:
             self.keywords["posterior_transform"] = ScalarizedPosteriorTransform(
                 self._directions * self._weights, self._offset * (1 if self.maximize[0] else -1)
@@ -62,17 +61,13 @@ class Objectives:
                 f"maximize={maximize!r} cannot be combined with a posterior_transform of type "
                 f"{type(posterior_transform).__name__}. Put the sign into the transform."
             )
+        self.outcomes = Outcomes.read(self.num_outputs, like, **self.keywords)
         if (point := read_ref_point(ref_point, count, like)) is not None:
             self.keywords["ref_point"] = point * self._directions
 
     def values(self, Y: Tensor) -> Tensor:
         """The objectives (`n x k`) of outputs `Y` (`n x m`), in the user's directions."""
-        if self._transform is None:
-            return Y[:, self._columns]
-        if self._weights is not None:
-            return self._offset + Y @ self._weights[:, None]
-        values = self._transform.evaluate(Y)
-        return values[:, None] if values.ndim == 1 else values
+        return self._stated.of(Y)[0]
 
     def gains(self, Y: Tensor) -> Tensor:
         """The objectives (`n x k`), each with the sign that makes larger better."""
@@ -80,8 +75,7 @@ class Objectives:
 
     def feasible(self, Y: Tensor) -> Tensor:
         """Mask of the rows of `Y` (`n x m`) that are finite and meet the outcome constraints."""
-        inside = is_feasible(Y[:, list(self.limits)], stack_limits(self.limits, Y))
-        return inside & Y.isfinite().all(-1)
+        return self._stated.feasible(Y) & Y.isfinite().all(-1)
 
     def describe(self) -> dict[str, Any]:
         """The objectives as a journal's header holds it."""

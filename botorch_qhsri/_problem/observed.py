@@ -1,6 +1,5 @@
 """The designs that are evaluated or pending, and which others they leave open."""
 
-import copy
 from dataclasses import dataclass, replace
 
 import torch
@@ -56,12 +55,6 @@ class Observed:
             self.evaluated = replace(merged, counts=-(-merged.counts // len(trained)))
         self.baseline = self.evaluated.X[space.contains(self.evaluated.X)]
         self.known = torch.cat([self.evaluated.X, self.pending.X])
-
-    def without_pending(self) -> "Observed":
-        observed, pending = copy.copy(self), self.pending
-        observed.pending = replace(pending, X=pending.X[:0], counts=pending.counts[:0])
-        observed.known = self.evaluated.X
-        return observed
 
     def is_open(self, X: Tensor, chosen: Tensor | None = None) -> Tensor:
         """Mask of the rows of `X` that may join the designs `chosen`; of copies, the first."""

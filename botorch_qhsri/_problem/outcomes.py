@@ -1,17 +1,132 @@
-"""Limits on outcomes, feasibility, and the reference point. Objectives are maximised."""
+"""From a model's outputs to objectives, which are maximised, and to outcomes with limits."""
 
 import math
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+import torch
+from botorch.acquisition.objective import ScalarizedPosteriorTransform
 from torch import Tensor
 from torch.special import log_ndtr
 
 from botorch_qhsri import _tuning as tuning
 from botorch_qhsri._checks import as_finite, as_index, as_number, show
-from botorch_qhsri._core.dominance import non_dominated
+from botorch_qhsri._core.dominance import non_dominated, pareto_rank
 
 OutcomeConstraints = Mapping[int, tuple[float | None, float | None]]
+
+
+@dataclass(frozen=True)
+class Outcomes:
+    """`p` objectives and then `c` constrained outcomes, as sums of `m` outputs.
+
+    Attributes:
+        weights: `(p + c) x m`. They stay on the host, where reading them costs no sync.
+        limits: `2 x c`, in float64 on the model's device.
+        offset: that of the first objective.
+        transform: a user's own, which gives the objectives. `weights` is then `c x m`.
+    """
+
+    weights: np.ndarray
+    limits: Tensor
+    offset: float = 0.0
+    transform: Any = None
+
+    @classmethod
+    def read(
+        cls,
+        outputs: int | Tensor,
+        like: Tensor,
+        posterior_transform: Any = None,
+        outcome_constraints: OutcomeConstraints | None = None,
+    ) -> "Outcomes":
+        """From keywords about `m` outputs, or about the sums of them in `outputs` (`j x m`)."""
+        sums = np.eye(outputs) if isinstance(outputs, int) else outputs.double().numpy(force=True)
+        given, transform = read_limits(outcome_constraints, len(sums)), posterior_transform
+        constrained, limits = sums[list(given)], stack_limits(given, like.new_empty(0).double())
+        if type(transform) is ScalarizedPosteriorTransform:
+            weights = as_finite("posterior_transform.weights", transform.weights, like)
+            if len(weights) != len(sums):
+                raise ValueError(
+                    f"posterior_transform has the weights {show(weights)}, but the model has "
+                    f"{len(sums)} outputs."
+                )
+            objective = np.array(weights.tolist()) @ sums
+            return cls(np.vstack([objective, constrained]), limits, float(transform.offset))
+        if transform is not None:
+            if not callable(transform) or not isinstance(outputs, int):
+                raise TypeError(
+                    f"posterior_transform must be a PosteriorTransform, got {show(transform)}."
+                )
+            return cls(constrained, limits, transform=transform)
+        if len(given) == len(sums):
+            raise ValueError(
+                f"outcome_constraints={show(outcome_constraints)} constrains every output, which "
+                "leaves no objective. Name one with posterior_transform."
+            )
+        return cls(np.vstack([np.delete(sums, list(given), 0), constrained]), limits)
+
+    @property
+    def objective_outputs(self) -> list[int]:
+        """The outputs on which an objective may depend."""
+        rows = self.weights[: len(self.weights) - self.limits.shape[1]]
+        return np.flatnonzero(rows.any(0) | (self.transform is not None)).tolist()
+
+    @property
+    def directions(self) -> list[int]:
+        """For each output, 1 if it is better high, -1 if low, and 0 if that is not known.
+
+        The first outcome that involves it decides. One with an upper limit is better low.
+        """
+        if self.transform is not None:
+            return [0] * self.weights.shape[1]
+        signs = np.sign(self.weights).astype(int)
+        signs[len(signs) - self.limits.shape[1] :][
+            self.limits[1].isfinite().numpy(force=True)
+        ] *= -1
+        return np.take_along_axis(signs, (signs != 0).argmax(0)[None], 0)[0].tolist()
+
+    @property
+    def summed(self) -> list[int]:
+        """The outputs that are added to others. Warped, their sum would not be Gaussian."""
+        is_used = self.weights != 0
+        return np.flatnonzero(is_used[is_used.sum(1) > 1].any(0)).tolist()
+
+    def of(self, Y: Tensor) -> tuple[Tensor, Tensor]:
+        """The objectives (`n x p`) and constrained outcomes (`n x c`) of outputs `Y` (`n x m`).
+
+        A missing output makes only the outcomes NaN that involve it.
+        """
+        weights = Y.new_tensor(self.weights)
+        sums = torch.where(weights != 0, Y[:, None] * weights, 0.0).sum(-1)
+        p = len(weights) - self.limits.shape[1]
+        if self.transform is None:
+            return self.offset + sums[:, :p], sums[:, p:]
+        values = self.transform.evaluate(Y)
+        return values[:, None] if values.ndim == 1 else values, sums
+
+    def feasible(self, Y: Tensor) -> Tensor:
+        """Mask of the rows of `Y` (`n x m`) whose outcomes are all known and within the limits."""
+        objectives, constrained = self.of(Y)
+        return is_feasible(constrained, self.limits.to(Y)) & objectives.isfinite().all(-1)
+
+    def rank(self, Y: Tensor) -> Tensor:
+        """The rank (`n`) of each row of `Y` (`n x m`), which is infinite if an outcome is missing.
+
+        Feasible rows come first, from 0, by their objective or their Pareto layer. The others
+        follow from `n`, by how far they are from the limits.
+        """
+        (objectives, constrained), feasible = self.of(Y), self.feasible(Y)
+        excess = (constrained - constrained.clamp(*self.limits)).abs()
+        usual = excess.masked_fill(excess == 0, torch.nan).nanmedian(0).values.nan_to_num(1.0)
+        rank = len(Y) + (excess / usual).sum(-1) + 0 * objectives.sum(-1)
+        if len(best := objectives[feasible]):
+            is_front = best.shape[1] > 1
+            places = pareto_rank(best) if is_front else (-best[:, 0]).unique(return_inverse=True)[1]
+            rank[feasible] = places.to(rank)
+        return rank.nan_to_num(math.inf, math.inf)
 
 
 def read_limits(given: Any, count: int) -> dict[int, tuple[float | None, float | None]]:

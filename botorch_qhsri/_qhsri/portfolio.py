@@ -9,17 +9,14 @@ from botorch_qhsri._checks import as_count
 from botorch_qhsri._errors import TooFewDesignsError
 from botorch_qhsri._models.posterior.candidates import Candidates
 from botorch_qhsri._models.posterior.models import evaluating, unwrap
-from botorch_qhsri._problem.request import Request
 from botorch_qhsri._qhsri.algorithm import run_rounds
 from botorch_qhsri._qhsri.batch.allocation import Allocation, Ranking
-from botorch_qhsri._qhsri.batch.distinct import DistinctBatch
-from botorch_qhsri._qhsri.batch.replicated import ReplicatedBatch
-from botorch_qhsri._qhsri.batch.spreading import spread
+from botorch_qhsri._qhsri.batch.paper import PaperBatch
+from botorch_qhsri._qhsri.batch.rounds import BatchInRounds
 from botorch_qhsri._qhsri.problem import Problem
 from botorch_qhsri._qhsri.steps.assets import coordinate_names, variance_reduction
 from botorch_qhsri._qhsri.steps.front import front_coordinates
 from botorch_qhsri._qhsri.steps.search import start_search
-from botorch_qhsri._qhsri.steps.weights import Weighted
 
 MAX_BATCH = 10_000_000
 LISTED = 1024  # evaluations that the rows of a user's portfolio cover from the start
@@ -51,14 +48,20 @@ class Portfolio:
 
     def __init__(self, problem: Problem) -> None:
         self._problem, self._dtype = problem, problem.space.dtype
-        # Weights that pending runs were drawn from come out again, and those runs count to them.
-        repeats = problem.replicate and problem.options.conditioning
+        kind = BatchInRounds if problem.options.conditioning else PaperBatch
         self._allocation: Allocation | Ranking
         with problem.fastest_mode():
-            self._search = start_search(problem.without_pending() if repeats else problem)
-            self._distinct = DistinctBatch(problem, self._search)
-            first_round = self._replicated if problem.replicate else self._ranked
-            self._first, self._allocation = first_round()
+            self._search = start_search(problem)
+            self._batch = batch = kind(self._search)
+            run_rounds(
+                self._search, batch, batch.designs_to_replicate() if problem.replicate else 1
+            )
+            if problem.replicate:
+                X, self._first = batch.for_replicates()
+                self._allocation = Allocation(problem, X, self._first)
+            else:
+                self._first, self._allocation = batch.portfolios[0], Ranking(problem, batch.assets)
+            self._allocation.enqueue(batch.X)
         self.sharpe_ratio = self._first.sharpe_ratio.to(self._dtype)
         self.asset_names = coordinate_names(self._search.incumbent, problem.replicate)
 
@@ -121,29 +124,6 @@ class Portfolio:
         """`batch(q)`, but no design is cut off below `min_replicates` if that can be helped."""
         return self._allocation.whole_batch(self._require(q)).to(self._dtype)
 
-    def _ranked(self) -> tuple[Weighted, Ranking]:
-        batch = self._distinct
-        run_rounds(self._search, batch, 1)
-        first = batch.portfolios[-1]
-        allocation = Ranking(self._problem, batch.candidates.X[first.rows])
-        allocation.enqueue(batch.X)
-        return first, allocation
-
-    def _replicated(self) -> tuple[Weighted, Allocation]:
-        problem, search = self._problem, self._search
-        batch = ReplicatedBatch(search.problem, search.incumbent)
-        run_rounds(search, batch, 1)
-        first, found = spread(search, batch)
-        search.problem = problem
-        if (again := batch.given_pending(problem, found.X[first.support()])) is not None:
-            run_rounds(search, again, 1)
-            first, found = spread(search, again)
-        allocation = Allocation(problem, found.X[first.rows])
-        # What the caps leave over goes to further designs.
-        self._distinct.candidates = found
-        self._distinct.add(found[first.rows[allocation.share_by(first)]])
-        return first, allocation
-
     def _require(self, q: int) -> int:
         available = self._search_until(q)
         if available < q and not self._problem.allow_fewer:
@@ -152,7 +132,7 @@ class Portfolio:
 
     def _search_until(self, q: int) -> int:
         """Find designs until there is room for `q` evaluations; return the room, up to `q`."""
-        problem, batch = self._problem, self._distinct
+        problem, batch = self._problem, self._batch
         while (available := self._allocation.available(q)) < q and not batch.is_complete:
             known = len(batch.X)
             with evaluating(problem.model), problem.fastest_mode():
@@ -175,18 +155,16 @@ class Cursor:
     def take(self, count: int) -> Tensor:
         """The next `count x d` evaluations, or all that are left."""
         if count == 0:
-            return self.portfolio.X[:0]
+            return self.portfolio._problem.example[:0].to(self.portfolio._dtype)
         X = self.portfolio.batch(self._taken + count)[self._taken :]
         self._taken += len(X)
         return X
 
 
-def make_portfolio(
-    model: Any, bounds: Any, choices: Any, request: Request, failed: Tensor | None = None
-) -> Portfolio:
-    """The portfolio after its first round."""
+def make_portfolio(model: Any, *arguments: Any) -> Portfolio:
+    """The portfolio of `Problem(model, *arguments)`, after its first round."""
     with evaluating(unwrap(model)):
-        return Portfolio(Problem(model, bounds, choices, request, failed))
+        return Portfolio(Problem(model, *arguments))
 
 
 def as_batch_size(q: int, name: str = "q") -> int:

@@ -1,6 +1,5 @@
 """A model and a request, checked, and in the terms of the later steps."""
 
-import copy
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import Any
@@ -98,12 +97,6 @@ class Problem:
         if is_traced or space.is_constrained or space.is_post_processed:
             return nullcontext()
         return torch.inference_mode()
-
-    def without_pending(self) -> "Problem":
-        """The same problem as it stood before the pending runs began."""
-        problem = copy.copy(self)
-        problem.observed = self.observed.without_pending()
-        return problem
 
     def describe_shortage(self, q: int, available: int) -> str:
         found = "exist" if self.pool is not None else "were found"

@@ -6,41 +6,18 @@ from dataclasses import replace
 from typing import Any
 
 import torch
-from botorch.acquisition.objective import ScalarizedPosteriorTransform
 from botorch.models import ModelList, SingleTaskGP
 from torch import Tensor
 
-from botorch_qhsri._checks import as_finite, show
+from botorch_qhsri._checks import show
 from botorch_qhsri._errors import OutcomeWarning
 from botorch_qhsri._models.posterior.models import LinearOutputs, members, unwrap
 from botorch_qhsri._models.warp import OutcomeWarp, WarpedGP
-from botorch_qhsri._problem.outcomes import read_limits, stack_limits
+from botorch_qhsri._problem.outcomes import Outcomes
 from botorch_qhsri._problem.request import Request
 from botorch_qhsri._problem.space.rows import first_in_each_cell
 
 _CHECKED: "weakref.WeakSet[Any]" = weakref.WeakSet()
-
-
-def outcome_sums(outputs: Tensor, request: Request) -> tuple[Tensor, Tensor, Tensor] | None:
-    """The objectives, then the constrained outcomes, as sums of a model's `m` outputs.
-
-    `outputs` (`j x m`) are the sums that the request refers to. The result holds the weights
-    (`k x m`), offsets (`k`) and limits (`2 x c`), or is None if the objective is not linear.
-    """
-    limits, transform = (
-        read_limits(request.outcome_constraints, len(outputs)),
-        request.posterior_transform,
-    )
-    rows, offset = outputs[[i for i in range(len(outputs)) if i not in limits]], 0.0
-    if type(transform) is ScalarizedPosteriorTransform:
-        weights = as_finite("posterior_transform.weights", transform.weights, outputs)
-        if len(weights) != len(outputs):
-            return None  # `read_posterior` names the mistake
-        rows, offset = weights.double()[None] @ outputs, float(transform.offset)
-    elif transform is not None or len(rows) == 0:
-        return None
-    rows = torch.cat([rows, outputs[list(limits)]])
-    return rows, rows.new_tensor([offset] + [0.0] * (len(rows) - 1)), stack_limits(limits, rows)
 
 
 def latent_model(model: Any) -> Any:
@@ -70,12 +47,14 @@ def in_warped_space(
         for part in members(unwrap(model))
     ]
     knot, unit, side = torch.cat(columns, 1)
-    outputs = (
-        model.weights.to(like) if isinstance(model, LinearOutputs) else torch.diag(0 * unit + 1)
+    outputs = model.weights if isinstance(model, LinearOutputs) else len(unit)
+    outcomes = Outcomes.read(
+        outputs, like, request.posterior_transform, request.outcome_constraints
     )
-    if (sums := outcome_sums(outputs, request)) is None:
+    if outcomes.transform is not None:
         return model, request, None
-    rows, offsets, limits = sums
+    rows, limits = like.new_tensor(outcomes.weights), outcomes.limits
+    offsets = rows.new_tensor([outcomes.offset] + [0.0] * (len(rows) - 1))
     alone = (rows != 0).sum(-1) == 1
     if (rows[~alone] * side).any():
         raise ValueError(

@@ -15,6 +15,7 @@ from ax.exceptions.core import SearchSpaceExhausted
 from torch import Tensor
 
 from botorch_qhsri._loop.proposal import Proposal
+from botorch_qhsri._loop.regions import Regions
 from botorch_qhsri.ax._adapter import PortfolioAdapter
 from botorch_qhsri.ax._census import RUNS_KEY
 from botorch_qhsri.ax._problem import read_problem
@@ -80,7 +81,8 @@ class Queue:
         rows = {arm.signature: i for i, arm in enumerate(self._arms)}
         failed = self._designs[[rows[arm.signature] for arm in lost if arm.signature in rows]]
         self._lost = len(lost)
-        self._proposal = Proposal(adapter.surrogate.fits, bounds, None, request, failed, weights)
+        regions = Regions(adapter.surrogate.fits, bounds, None, request, weights)
+        self._proposal = Proposal(regions, request, failed)
         self._ready: deque[_Run] = deque()
         self._drawn = self.served = 0
         self._gen_time = time.monotonic() - started

@@ -20,7 +20,7 @@ from botorch_qhsri._models import LocalGP, ReplicatedGP
 from botorch_qhsri._models.posterior import marginal_moments
 from botorch_qhsri._models.posterior.models import training_runs
 from botorch_qhsri._models.warp import WarpedGP
-from botorch_qhsri._problem.outcomes import stack_limits
+from botorch_qhsri._problem.outcomes import Outcomes
 from botorch_qhsri._problem.space.rows import first_copies, same_design_tolerance
 from botorch_qhsri._qhsri.warped import latent_model
 from botorch_qhsri.ax._census import RUNS_KEY
@@ -78,7 +78,8 @@ class LazySurrogate(Surrogate):
         linear: list[int] = []
         if self._config is not None:
             weights, limits = metric_sums(self._config, self.outcomes, self.Xs[0])
-            directions, linear = loop.warp_plan(weights, stack_limits(limits, weights))
+            outcomes = Outcomes.read(weights, weights, outcome_constraints=limits)
+            directions, linear = outcomes.directions, outcomes.summed
         for i, (dataset, metadata) in enumerate(
             zip(self.training_data, self._metadata, strict=True)
         ):

@@ -18,7 +18,7 @@ def noise(*shape):
 
 
 def told(f, deviation, runs=4, **keywords):
-    opt = Optimizer(UNIT, noisy=True, seed=0, **keywords)
+    opt = Optimizer(UNIT, noisy=True, seed=0, warp=False, **keywords)
     X = GRID.repeat(runs, 1)
     opt.tell(X, f(X) + torch.as_tensor(deviation) * noise(*f(X).shape))
     return opt

@@ -1,19 +1,17 @@
-"""The region around the best design, and runner-up basins."""
+"""The region around the best design."""
 
 import pytest
 import torch
+from botorch.acquisition.objective import PosteriorTransform, ScalarizedPosteriorTransform
 
 from botorch_qhsri import (
     Optimizer,
     QHSRIOptions,
     _tuning,
-    fit_gp,
-    optimize_qhsri,
-    optimize_qhsri_discrete,
 )
 from botorch_qhsri._loop.region import find_region
 from botorch_qhsri._problem.space import Space
-from tests.support import F64, SEED, assert_valid, bowl_data, shared_rows, terms, unit_box
+from tests.support import F64, SEED, assert_valid, terms, unit_box
 
 
 def kink(X):
@@ -29,29 +27,31 @@ def campaign(f=kink, batches=5, q=30, bounds=None, **keywords):
     return optimizer
 
 
+def region_of(X, loss):
+    return find_region(X, loss, Space(unit_box(X.shape[1])), len(X), lambda _: True)
+
+
 def test_the_region_follows_a_valley_and_gives_up_its_share_as_it_converges():
     along, across = torch.tensor([[1.0, 1.0], [1.0, -1.0]], dtype=F64) / 2**0.5
     steps, shares = torch.randn(90, 2, dtype=F64), []
     for size in (0.1, 1e-4, 1e-7, 1e-10):
         X = 0.5 + size * (steps[:, :1] * along + 0.1 * steps[:, 1:] * across)
-        region = find_region(X, -steps.norm(dim=-1), Space(unit_box(2)))
+        region = region_of(X, steps.norm(dim=-1))
         shares.append(region.share)
         if size > 1e-8:
             assert (along @ region.axes).norm() > 3 * (across @ region.axes).norm()
             torch.testing.assert_close(region.to_designs(region.to_local(X)), X, rtol=0, atol=1e-14)
     assert shares == sorted(shares, reverse=True) and shares[0] >= 0.5 and shares[-1] == 0
     wide = torch.rand(400, 12, dtype=F64)
-    regions = (
-        find_region(wide[:n], -wide[:n].norm(dim=-1), Space(unit_box(12))) for n in (53, 400)
-    )
+    regions = (region_of(wide[:n], wide[:n].norm(dim=-1)) for n in (53, 400))
     assert [region.share / _tuning.REGION_SHARE for region in regions] == pytest.approx([1 / 12, 1])
-    assert find_region(X, 0 * X[:, 0], Space(unit_box(2))) is None
+    assert region_of(X, 0 * X[:, 0]) is None
 
 
 def test_axes_turn_only_once_the_designs_suffice():
     X = 0.5 + 0.05 * (torch.randn(400, 1, dtype=F64) + 0.2 * torch.randn(400, 12, dtype=F64))
     for n, turned in ((250, False), (400, True)):
-        region = find_region(X[:n], -(X[:n] - 0.5).norm(dim=-1), Space(unit_box(12)))
+        region = region_of(X[:n], (X[:n] - 0.5).norm(dim=-1))
         assert region.support == 1
         assert bool((region.axes - region.axes.diagonal().diag()).any()) == turned
 
@@ -68,14 +68,14 @@ def test_axes_turn_only_if_the_results_speak_for_it(rotated):
 
 
 @pytest.mark.slow
-def test_warps_penalties_basins_and_a_region_follow_the_device(device):
+def test_warps_penalties_and_a_region_follow_the_device(device):
     def f(X):
         ripples = (3 * kink(X)).exp() + (25 * X[:, 0]).sin()
         return ripples.masked_fill(X[:, 1] > 0.9, 1e10)
 
     optimizer = campaign(f, 1, 60, unit_box(3, device=device), discrete_dims={2: [0, 0.3, 1]})
     X = optimizer.ask(40)
-    assert X.device.type == device.type and optimizer._planner.plan._proposal._share > 0
+    assert X.device.type == device.type and optimizer._planner.plan._proposal._region.share > 0
     assert optimizer.predict(X)[0].device == X.device and f(X).median() < optimizer.Y.median() / 2
 
 
@@ -112,7 +112,7 @@ RULES = {
 def close_to_the_end(allowed, f=kink, **keywords):
     """An optimizer whose best designs differ by too little for a model of the whole space."""
     keywords.setdefault("bounds", unit_box(3))
-    optimizer = Optimizer(maximize=False, seed=SEED, **keywords)
+    optimizer = Optimizer(seed=SEED, **{"maximize": False, **keywords})
     optimum = allowed(torch.full((1, 3), 1 / 3, dtype=F64))
     steps = torch.randn(60, 3, dtype=F64)
     near = optimum + 1e-5 * steps * (1 + 1 / steps.norm(dim=-1, keepdim=True))
@@ -148,6 +148,36 @@ def test_a_region_refines_within_an_outcome_constraint():
     assert_refines(optimizer, optimum, f)
 
 
+class Difference(PosteriorTransform):
+    """A user's own class, which weighs two outputs."""
+
+    def evaluate(self, Y, X=None):
+        return Y[..., 1] - Y[..., 0]
+
+    def forward(self, posterior, X=None):
+        return ScalarizedPosteriorTransform(X.new_tensor([-1.0, 1.0]))(posterior)
+
+
+@pytest.mark.closed_loop
+@pytest.mark.parametrize("own", [False, True])
+def test_a_region_refines_a_weighted_sum_of_outputs(own):
+    def f(X):
+        return torch.stack([kink(X[:, :2]), -kink(X[:, 2:])], -1)
+
+    weights = ScalarizedPosteriorTransform(torch.tensor([-1.0, 1.0], dtype=F64))
+    keywords = {"num_objectives": 2, "posterior_transform": Difference() if own else weights}
+    assert_refines(*close_to_the_end(lambda X: X, f, maximize=True, **keywords), f)
+
+
+@pytest.mark.slow
+def test_a_region_is_placed_before_any_design_is_feasible():
+    X = torch.rand(90, 3, dtype=F64)
+    optimizer = Optimizer(unit_box(3), outcome_constraints={1: (None, 1e-3)}, seed=0)
+    optimizer.tell(X, torch.stack([X[:, 0], kink(X)], -1))
+    optimizer.ask(5)
+    assert torch.equal(optimizer._planner.plan._proposal._region.centre, X[kink(X).argmin()])
+
+
 @pytest.mark.slow
 def test_a_least_distance_pending_designs_and_split_requests():
     whole, split = (campaign(batches=3, options=QHSRIOptions(min_distance=0.02)) for _ in "12")
@@ -169,21 +199,3 @@ def test_a_resumed_campaign_goes_on_refining(tmp_path):
 def test_designs_that_converge_stay_distinct_in_float32():
     X = campaign(bounds=unit_box(3, dtype=torch.float32)).X
     assert_valid(X, unit_box(3, dtype=torch.float32), 150)
-
-
-@pytest.mark.parametrize("pool", [False, True])
-def test_the_generator_works_on_a_runner_up_basin(pool, monkeypatch):
-    centres = torch.tensor([[0.25] * 3, [0.75] * 3], dtype=F64)
-
-    def f(X):
-        return (-torch.cdist(X, centres).square() / 0.1).exp() @ X.new_tensor([1.0, 0.8])
-
-    X = torch.cat([bowl_data(n=100)[0], centres[0] + 0.03 * torch.randn(40, 3, dtype=F64)])
-    model, choices = fit_gp(X, f(X), unit_box(3)), torch.rand(4000, 3, dtype=F64)
-    choose, where = (optimize_qhsri_discrete, choices) if pool else (optimize_qhsri, unit_box(3))
-    batch, _ = choose(model, where, 60, seed=0)
-    assert (batch - centres[1]).norm(dim=-1).min() < 0.06 and shared_rows(batch, X) == 0
-    monkeypatch.setattr(_tuning, "VALLEY", torch.inf)
-    without, _ = choose(model, where, 60, seed=0)
-    ranks = [[*(X - centres[1]).norm(dim=-1).lt(0.06).tolist(), True] for X in (batch, without)]
-    assert ranks[0].index(True) < ranks[1].index(True)

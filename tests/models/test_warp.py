@@ -146,7 +146,7 @@ def test_under_noise_a_crashing_design_is_set_aside_and_a_rare_loss_is_not(rare)
     lost = torch.rand(300) < 0.05 if rare else X[:, 0] > 0.8
     y = (bowls(X)[:, 0] + 0.05 * torch.randn(300)).masked_fill(lost, -1e3)
     model = fit_gp(X, y, BOX, noisy=True, warp="auto")
-    assert isinstance(model, WarpedGP) != rare
+    assert (isinstance(model, WarpedGP) and bool(model.penalised.any())) != rare
     assert model.posterior(X[:30]).mean.mean().item() == pytest.approx(float(y.mean()), rel=0.5)
 
 

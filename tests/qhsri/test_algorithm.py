@@ -1,4 +1,4 @@
-"""The rounds, the mixture and the gradient ascent, against BoTorch's own computations."""
+"""The rounds and the gradient ascent, against BoTorch's own computations."""
 
 import dataclasses
 import inspect
@@ -6,7 +6,6 @@ import inspect
 import pytest
 import torch
 from botorch.acquisition import LogExpectedImprovement
-from botorch.models import SingleTaskGP
 from botorch.optim import optimize_acqf
 from botorch.test_functions import BraninCurrin
 
@@ -21,22 +20,21 @@ from botorch_qhsri._models.posterior.predictor import RESIDUAL
 from botorch_qhsri._problem.request import Request
 from botorch_qhsri._qhsri import generators as _generators
 from botorch_qhsri._qhsri.algorithm import run_rounds
-from botorch_qhsri._qhsri.batch.distinct import DistinctBatch
-from botorch_qhsri._qhsri.batch.replicated import ReplicatedBatch
+from botorch_qhsri._qhsri.batch.rounds import BatchInRounds
 from botorch_qhsri._qhsri.problem import Problem
 from botorch_qhsri._qhsri.steps import weights
 from botorch_qhsri._qhsri.steps.search import start_search
 from botorch_qhsri._qhsri.steps.search.ascent import ascend
 from botorch_qhsri._qhsri.steps.search.population import PopulationSearch
-from tests.support import F64, assert_valid, bowl_data, bowl_model, unit_box
+from tests.support import F64, assert_valid, bowl_model, unit_box
 
 BOX = unit_box(3)
 
 
-def started(model, kind, **keywords):
+def started(model, **keywords):
     problem = Problem(model, BOX, None, Request(seed=0, **keywords))
     search = start_search(problem)
-    return search, kind(problem, search if kind is DistinctBatch else search.incumbent)
+    return search, BatchInRounds(search)
 
 
 def variance_given(model, X, noise, at):
@@ -50,10 +48,10 @@ def variance_given(model, X, noise, at):
 @torch.no_grad()
 def test_a_round_conditions_on_the_one_before():
     model = bowl_model()
-    search, batch = started(model, DistinctBatch)
+    search, batch = started(model)
     run_rounds(search, batch, 1)
     first = batch.X
-    assert len(first) == _tuning.ROUNDS_FOR_ONE[0]
+    assert len(first) == _tuning.ROUND
     run_rounds(search, batch, len(first) + 1)
     assert torch.equal(batch.X[: len(first)], first) and len(batch.portfolios) == 2
     residual = RESIDUAL * model.posterior(first).variance[:, 0]
@@ -61,24 +59,10 @@ def test_a_round_conditions_on_the_one_before():
     torch.testing.assert_close(batch.candidates.variance[:, 0], expected, rtol=1e-3, atol=1e-7)
 
 
-@torch.no_grad()
-def test_the_mixture_conditions_on_noisy_runs_of_each_portfolio():
-    X, Y = bowl_data(n=30)
-    model = SingleTaskGP(X, Y, torch.full_like(Y, 0.05)).eval()
-    search, batch = started(model, ReplicatedBatch, replicate=True)
-    run_rounds(search, batch, 1)
-    earlier = list(zip(batch.portfolios, _tuning.MIXTURE_FOR_ONE, strict=False))
-    rows = torch.cat([each.rows[each.shares > 1e-3] for each, _ in earlier])
-    runs = torch.cat([n * each.shares[each.shares > 1e-3] for each, (n, _) in earlier])
-    expected = variance_given(model, batch.found.X[rows], 0.05 / runs, batch.found.X)
-    torch.testing.assert_close(batch.candidates.variance[:, 0], expected, rtol=0.01, atol=0)
-    assert len(batch.mixture().support()) > 1
-
-
 def test_the_ascent_reaches_the_most_expected_improvement():
     model = bowl_model()
     with torch.no_grad():
-        search, batch = started(model, DistinctBatch)
+        search, batch = started(model)
         best_f, starts = search.incumbent.front.expand(16, 1), search.seeds.X[:16]
         X = ascend(starts, best_f, batch.posterior, batch.incumbent, batch.problem.space, 30)
     log_ei = LogExpectedImprovement(model, best_f[0, 0])

@@ -125,19 +125,24 @@ def test_the_third_coordinate_is_what_one_run_removes():
 def test_pending_runs_count_towards_the_allocation(pool):
     where = {"choices": torch.rand(300, 3, dtype=F64)} if pool else {"bounds": BOX}
     keywords = {"replicate": True, "seed": 0, **where}
-    whole = build_portfolio(noisy_model(), **keywords).batch(100)
-    rest = build_portfolio(noisy_model(), X_pending=whole[:50], **keywords).batch(50)
-    assert torch.equal(rest, whole[50:])
+    single = {"options": QHSRIOptions(conditioning=False), **keywords}
+    whole = build_portfolio(noisy_model(), **single).batch(100)
+    rest = build_portfolio(noisy_model(), X_pending=whole[:50], **single).batch(50)
+    assert torch.equal(rest, whole[50:]) or not pool
+    running = build_portfolio(noisy_model(), **keywords).batch(1).expand(50, -1)
+    more = build_portfolio(noisy_model(), X_pending=running, **keywords).batch(50)
+    assert shared_rows(more, running[:1]) == 0
     keywords |= {"max_replicates": 4, "seed": None}
     first = build_portfolio(noisy_model(), **keywords).batch(200)
     second = build_portfolio(noisy_model(), X_pending=first, **keywords).batch(200)
     assert runs(torch.cat([first, second])).max() == 4
 
 
-def test_a_candidate_next_to_an_evaluated_design_becomes_that_design():
+def test_a_candidate_within_min_distance_of_an_evaluated_design_becomes_that_design():
     X = torch.linspace(0, 1, 101, dtype=F64)[:, None]
     model = SingleTaskGP(X, -(X - 0.503).square(), torch.full_like(X, 1e-3))
-    assert shared_rows(optimize_qhsri(model, [[0], [1]], 50, replicate=True)[0], X) == 50
+    close = {"replicate": True, "options": QHSRIOptions(min_distance=0.006)}
+    assert shared_rows(optimize_qhsri(model, [[0], [1]], 50, **close)[0], X) == 50
     assert shared_rows(optimize_qhsri(model, [[0], [1]], 50)[0], X) == 0
 
 

@@ -1,4 +1,4 @@
-"""How far a replicating batch spreads, and what it merges."""
+"""How far a replicating batch spreads."""
 
 import threading
 import time
@@ -12,9 +12,6 @@ from torch.quasirandom import SobolEngine
 
 from botorch_qhsri import Optimizer, QHSRIOptions, _tuning, build_portfolio
 from botorch_qhsri._loop import planner
-from botorch_qhsri._models.posterior.candidates import Candidates
-from botorch_qhsri._qhsri.batch import spreading
-from botorch_qhsri._qhsri.batch.merging import _gaps
 from tests.support import F64, SEED, unit_box
 
 
@@ -45,16 +42,13 @@ def test_the_noisiest_end_of_a_front_does_not_take_up_the_batch():
     assert (portfolio.batch(100)[:, 0] > 0.75).double().mean() < 0.5
 
 
-def test_a_design_is_one_candidate_so_that_its_cap_holds(monkeypatch):
-    seen, merge = [], spreading.merge_near_copies
-    monkeypatch.setattr(spreading, "merge_near_copies", lambda *a: seen.append(a[1].X) or merge(*a))
+def test_a_cap_holds_for_every_design():
     model = known_noise(12, 0.01)
     portfolio = build_portfolio(model, unit_box(2), replicate=True, max_replicates=2, seed=0)
-    assert len(seen[-1].unique(dim=0)) == len(seen[-1])
     assert portfolio.batch(200).unique(dim=0, return_counts=True)[1].max() == 2
 
 
-def test_the_papers_rule_neither_spreads_nor_merges(monkeypatch):
+def test_the_papers_rule_does_not_spread(monkeypatch):
     model, options = known_noise(40, 0.01), QHSRIOptions(conditioning=False)
     cheap = build_portfolio(model, unit_box(2), replicate=True, seed=0, options=options)
     monkeypatch.setattr(_tuning, "COSTLY_DESIGNS", 1)
@@ -67,19 +61,6 @@ def test_hopeless_designs_of_a_small_pool_get_few_runs():
     model = SingleTaskGP(X, -(X - 0.5).square(), torch.full_like(X, 1e-4))
     batch = build_portfolio(model, choices=X, replicate=True, seed=0).batch(1000)
     assert ((batch - 0.5).abs() > 0.25).double().mean() < 0.03
-
-
-@pytest.mark.slow
-@torch.no_grad()
-def test_designs_merge_by_the_expected_difference_of_their_true_outcomes():
-    model = known_noise(40, 0.01, m=2)
-    problem = build_portfolio(model, unit_box(2), replicate=True, seed=0)._problem
-    X = 0.5 + 0.02 * torch.rand(6, 2, dtype=F64)
-    draws = model.posterior(X).rsample(torch.Size([40_000]))
-    difference = (draws[:, :, None] - draws[:, None]).square().mean(0) / draws.var(0)[:, None]
-    expected = difference.amax(-1) / (_tuning.MERGE_TOLERANCE**2 * 40 / _tuning.COSTLY_DESIGNS)
-    gaps = _gaps(Candidates.at(X, problem.posterior), problem)
-    torch.testing.assert_close(gaps, expected, rtol=0.05, atol=1e-6)
 
 
 @pytest.mark.closed_loop
@@ -114,5 +95,7 @@ def test_no_space_filling_run_starts_while_the_first_model_is_fitted(monkeypatch
     monkeypatch.setattr(planner, "Proposal", slow_proposal)
     monkeypatch.setattr("botorch_qhsri._campaign.runner._QUICK_SECONDS", 0)
     with ThreadPoolExecutor(4) as executor:
-        Optimizer(unit_box(2), noisy=True, seed=0).run(f, 30, 4, executor, progress=False)
+        Optimizer(unit_box(2), noisy=True, seed=0, num_initial=10).run(
+            f, 30, 4, executor, progress=False
+        )
     assert 14 <= during_fit[0] <= 13 + 4  # ten designs take 14 runs, and there are 4 workers

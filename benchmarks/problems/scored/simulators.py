@@ -78,7 +78,7 @@ _SIMOPT = {
     "san": ("san.SANLongestPath", (0.1, 5.0), 18.1, 27.7),
     "gamma-fit": ("paramesti.ParamEstiMaxLogLik", (0.1, 10.0), 4.705, 14.5),
     "inventory": ("sscont.SSContMinCost", (1.0, 1500.0), 520.0, 775.0),
-    "newsvendor": ("dynamnews.DynamNewsMaxProfit", (0.0, 12.0), -135.0, 26.0),
+    "newsvendor": ("dynamnews.DynamNewsMaxProfit", (0.0, 12.0), -165.0, 26.0),
 }
 
 

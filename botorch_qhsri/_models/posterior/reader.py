@@ -9,7 +9,6 @@ from botorch.acquisition.objective import ScalarizedPosteriorTransform
 from scipy.linalg import block_diag
 from torch import Tensor
 
-from botorch_qhsri._checks import as_finite, show
 from botorch_qhsri._models import LocalGP, ReplicatedGP
 from botorch_qhsri._models.posterior.exact import ExactOutputs
 from botorch_qhsri._models.posterior.general import GeneralOutputs
@@ -26,7 +25,7 @@ from botorch_qhsri._models.posterior.models import (
 )
 from botorch_qhsri._models.posterior.predictor import Predictor
 from botorch_qhsri._models.posterior.training import Training, is_plain
-from botorch_qhsri._problem.outcomes import OutcomeConstraints, read_limits, stack_limits
+from botorch_qhsri._problem.outcomes import OutcomeConstraints, Outcomes
 
 _MAX_LANDMARKS = 4096
 
@@ -45,36 +44,12 @@ def read_posterior(
     and `scale` each column's range.
     """
     reader = _Reader(unwrap(model), example, designs, scale)
-    # The weights stay on the host until they are final.
-    outputs = np.eye(reader.count)
-    if isinstance(model, LinearOutputs):
-        outputs = model.weights.detach().double().numpy(force=True)
-    limits = read_limits(outcome_constraints, len(outputs))
-    constrained = list(limits)
-    rows = outputs[[i for i in range(len(outputs)) if i not in constrained]]
-    offset, transformed = 0.0, []
-    if type(posterior_transform) is ScalarizedPosteriorTransform:
-        weights = as_finite("posterior_transform.weights", posterior_transform.weights, example)
-        if len(weights) != len(outputs):
-            raise ValueError(
-                f"posterior_transform has the weights {show(weights)}, but the model has "
-                f"{len(outputs)} outputs."
-            )
-        rows, offset = np.array([weights.tolist()]) @ outputs, float(posterior_transform.offset)
-    elif posterior_transform is not None:
-        if not callable(posterior_transform) or isinstance(model, LinearOutputs):
-            raise TypeError(
-                "posterior_transform must be a PosteriorTransform, "
-                f"got {show(posterior_transform)}."
-            )
-        rows, transformed = outputs[:0], [reader.general(reader.model, posterior_transform)]
-    elif len(rows) == 0:
-        raise ValueError(
-            f"outcome_constraints={show(outcome_constraints)} constrains every output, which "
-            "leaves no objective. Name one with posterior_transform."
-        )
-    parts, matrix = reader.combine(np.concatenate([rows, outputs[constrained]]))
-    for part in transformed:
+    outputs = model.weights if isinstance(model, LinearOutputs) else reader.count
+    outcomes = Outcomes.read(outputs, example, posterior_transform, outcome_constraints)
+    parts, matrix = reader.combine(outcomes.weights)
+    offset = outcomes.offset
+    if outcomes.transform is not None:
+        part = reader.general(reader.model, outcomes.transform)
         parts, matrix = [part, *parts], block_diag(np.eye(part.num_outputs), matrix)
     is_identity = len(parts) == 1 and parts[0].is_exact and not offset
     is_identity = is_identity and np.array_equal(matrix, np.eye(len(matrix)))
@@ -83,7 +58,7 @@ def read_posterior(
         for values in (matrix, offset * np.eye(matrix.shape[1])[0])
     )
     posterior = MarginalPosterior(tuple(parts), weights, offsets, is_identity)
-    return posterior, stack_limits(limits, weights)
+    return posterior, outcomes.limits
 
 
 def marginal_moments(model: Any, X: Tensor) -> tuple[Tensor, Tensor]:

@@ -63,10 +63,11 @@ def is_fresh(X: Tensor, known: Tensor, tolerance: Tensor) -> Tensor:
 
 
 def rows_once_appended(known: Tensor, X: Tensor, tolerance: Tensor) -> tuple[Tensor, Tensor]:
-    """For distinct rows `X`: the row of each once the new ones follow `known`, and which are."""
+    """The row of each of `X` once the new designs follow `known`, and which rows those are."""
     first = first_copies(torch.cat([known, X]), tolerance)[len(known) :]
-    is_new = first >= len(known)
-    return torch.where(is_new, len(known) + is_new.cumsum(0) - 1, first), is_new
+    own = torch.arange(len(known) + len(X), device=X.device)
+    is_new = first == own[len(known) :]
+    return torch.cat([own[: len(known)], len(known) + is_new.cumsum(0) - 1])[first], is_new
 
 
 def total_by_design(X: Tensor, rows: Tensor, values: Tensor, tolerance: Tensor) -> Tensor:

@@ -16,24 +16,20 @@ class Allocation:
         X: `l x d` distinct designs.
     """
 
-    def __init__(self, problem: Problem, X: Tensor) -> None:
+    def __init__(self, problem: Problem, X: Tensor, portfolio: Weighted) -> None:
+        """`X` are the designs of `portfolio`."""
         self._problem, self.X = problem, X
-        self._held = self._queue = self._room = X.new_zeros(0, dtype=torch.long)
-        self._weighted_room = 0
-
-    def share_by(self, portfolio: Weighted) -> Tensor:
-        """Give runs to the designs of `portfolio`, the first rows of `X`; return those rows."""
-        problem, is_lead = self._problem, (portfolio.rows[:, None] == portfolio.lead).any(-1)
+        self._queue = self._room = X.new_zeros(0, dtype=torch.long)
+        is_lead = (portfolio.rows[:, None] == portfolio.lead).any(-1)
         self._held = held = ((portfolio.shares > 0) | is_lead).nonzero()[:, 0]
         taken, caps = problem.observed.pending.at(self.X[held]), problem.domain.caps(self.X[held])
         weights, least = portfolio.shares[held].clamp_min(1e-9), problem.domain.replication.least
         self._shares = Apportionment(weights, taken, caps, least, is_lead[held])
         self._weighted_room = int((caps - taken).clamp_min(0).sum())
-        return held
 
     def enqueue(self, X: Tensor) -> None:
         rows, is_new = rows_once_appended(self.X, X, self._problem.space.tolerance)
-        room = self._room_of(X)
+        room = self._room_of(X) * ~torch.isin(rows, self._held)
         self.X = torch.cat([self.X, X[is_new]])
         self._queue, self._room = torch.cat([self._queue, rows]), torch.cat([self._room, room])
 

@@ -19,7 +19,7 @@ def room_of(X: Tensor, problem: Problem) -> Tensor:
     The second nearest evaluated design sets a floor, or near-copies of the nearest would need none.
     """
     first, second = _distances_to(X, problem.observed.evaluated.X, 2, problem).unbind(-1)
-    return tuning.SPACING * first.maximum(tuning.SPACING_FLOOR * second)
+    return tuning.SPACING * first.maximum(tuning.SPACING**2 * second)
 
 
 def has_room(X: Tensor, room: Tensor, chosen: Tensor, problem: Problem) -> Tensor:

@@ -27,7 +27,7 @@ class Assets:
 
 def make_assets(front: Front, batch: Batch) -> Assets:
     members = front.members
-    if not batch.replicates or len(members) == 0:
+    if not batch.problem.replicate or len(members) == 0:
         return Assets(front, members, members.mean[:, :0])
     return Assets(front, members, variance_reduction(members, batch.posterior, batch.incumbent))
 

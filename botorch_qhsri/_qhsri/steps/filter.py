@@ -24,11 +24,8 @@ def drop_unlikely(front: Front, incumbent: Incumbent, problem: Problem) -> Front
     if front.improves or len(front.rows) == 0:
         return front
     threshold = problem.options.min_probability
-    if threshold is None and incumbent.is_lowered:
-        threshold = 1.0  # most assets might beat it: keep those as likely as the one with most EI
-    elif threshold is None:
-        replicating = problem.replicate
-        threshold = tuning.MIN_PROBABILITY_REPLICATING if replicating else tuning.MIN_PROBABILITY
+    if threshold is None:  # most assets might beat a lowered incumbent
+        threshold = 1.0 if incumbent.is_lowered else tuning.MIN_PROBABILITY
     if not problem.options.conditioning:  # the paper's filter, which must leave something
         probability = log_probability(front.members, incumbent)
         least = probability.max().minimum(probability.new_tensor(threshold).log())

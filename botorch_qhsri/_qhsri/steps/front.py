@@ -43,7 +43,8 @@ def drop_dominated(candidates: Candidates, incumbent: Incumbent, problem: Proble
             .sum(-1)
         )
         size = size + incumbent.log_feasibility(candidates.mean, candidates.variance)
-        most = tuning.MAX_IMPROVERS if incumbent.p == 2 else tuning.MAX_IMPROVERS_BEYOND_TWO
+        # With more objectives, these boxes overstate what more of the candidates add.
+        most = tuning.MAX_ASSETS * min(incumbent.p - 1, 2) ** 2 // 4
         size, rows = size.topk(min(most, len(size)))
         if len(rows := rows[size > size[0] - _NEGLIGIBLE]):
             return Front(candidates, rows, improves=True)

@@ -35,7 +35,6 @@ class Incumbent:
         limits: `2 x c` lower and upper limits.
         scale: `p + c` prior deviations.
         warp: that of the objectives. All of the above are warped, but hypervolume is not.
-        beta: the deviations in an upper confidence bound, or None for the usual number.
         is_lowered: whether `front` is only what a good row of a pool reaches, and not the best.
     """
 
@@ -44,7 +43,6 @@ class Incumbent:
     limits: Tensor
     scale: Tensor
     warp: OutcomeWarp | None = None
-    beta: float | None = None
     is_lowered: bool = False
 
     @classmethod
@@ -89,17 +87,16 @@ class Incumbent:
             return replace(self, front=points.amax(0, keepdim=True) if beats.any() else points[:0])
         return replace(self, front=points[beats & non_dominated(points)])
 
-    def fantasize(self, mean: Tensor, beta: float | None = None) -> "Incumbent":
+    def fantasize(self, mean: Tensor) -> "Incumbent":
         """The incumbent for the rest of a batch that holds designs with the outcomes `mean`.
 
         With one objective it stays: a predicted optimum is no reason to stop looking near it.
         """
-        return replace(self if self.p == 1 else self.reached(mean), beta=beta)
+        return self if self.p == 1 else self.reached(mean)
 
     def ucb(self, mean: Tensor, variance: Tensor) -> Tensor:
         """Upper confidence bounds (`n x p`) on the objectives."""
-        beta = tuning.BETA if self.beta is None else self.beta
-        return mean[:, : self.p].add(variance[:, : self.p].sqrt(), alpha=beta)
+        return mean[:, : self.p].add(variance[:, : self.p].sqrt(), alpha=tuning.BETA)
 
     def corners(self, points: Tensor) -> Tensor:
         """What (`n x p`) each of `points` has to beat; see `corners_among`."""

@@ -59,8 +59,7 @@ class Search(ABC):
         """Candidates on and behind the front of the mean and deviation that `batch` has left."""
         if batch.candidates is None:
             return self.first(batch)
-        has_moved = len(batch.X) and self.problem.options.conditioning
-        return self.refresh(batch.candidates, batch) if has_moved else batch.candidates
+        return self.refresh(batch.candidates, batch) if batch.is_fantasized else batch.candidates
 
     @abstractmethod
     def first(self, batch: Batch) -> Candidates:

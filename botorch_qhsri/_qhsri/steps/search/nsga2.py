@@ -3,7 +3,6 @@
 import numpy as np
 from torch import Tensor
 
-from botorch_qhsri import _tuning as tuning
 from botorch_qhsri._core.dominance import pareto_rank
 from botorch_qhsri._core.random import integers
 from botorch_qhsri._models.posterior.candidates import Candidates
@@ -11,13 +10,15 @@ from botorch_qhsri._qhsri.batch.base import Batch
 from botorch_qhsri._qhsri.steps.front import front_coordinates
 from botorch_qhsri._qhsri.steps.search.population import PopulationSearch
 
+_POPULATION, _GENERATIONS = 500, 50  # the paper's population, run until it settles
+
 
 class Nsga2Search(PopulationSearch):
     """NSGA-II finds the first front. Designs beyond it come from the default search."""
 
     def first(self, batch: Batch) -> Candidates:
         found = self._starts(batch)
-        size = self.problem.options.population or tuning.NSGA2_POPULATION
+        size = self.problem.options.population or _POPULATION
         rank = pareto_rank(front_coordinates(found, batch.incumbent), enough=size)
         X = self._evolve(found[rank.argsort(stable=True)[:size]], size, batch)
         return self._opened(found + Candidates.at(X, batch.posterior), batch)
@@ -39,7 +40,7 @@ class Nsga2Search(PopulationSearch):
         task = PymooProblem(n_var=space.d, n_obj=objectives, xl=0.0, xu=1.0)
         algorithm = NSGA2(pop_size=size, sampling=to_unit(start.X), eliminate_duplicates=False)
         seed = int(integers(self.problem.generator, 2**31))
-        generations = self.problem.options.generations or tuning.NSGA2_GENERATIONS
+        generations = self.problem.options.generations or _GENERATIONS
         algorithm.setup(task, termination=("n_gen", generations), seed=seed)
         while algorithm.has_next():
             offspring = algorithm.ask()

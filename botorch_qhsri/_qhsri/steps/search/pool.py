@@ -98,12 +98,12 @@ class ScreenedPool:
 
 
 def lowered(incumbent: Incumbent, mean: Tensor) -> Incumbent:
-    """The incumbent, or the `POOL_TARGET`-th best of a pool's `mean` (`N x k`) if that is lower.
+    """The incumbent, or the `ROUND`-th best of a pool's `mean` (`N x k`) if that is lower.
 
     Few rows of a small pool are expected to beat the best result, so EI on it seeks the most
     uncertain ones. A large pool has many such rows, as a box does, and keeps its incumbent.
     """
-    best = incumbent.attained(mean).topk(min(tuning.POOL_TARGET, len(mean)), dim=0).values
+    best = incumbent.attained(mean).topk(min(tuning.ROUND, len(mean)), dim=0).values
     target = best.masked_fill(best <= incumbent.ref, math.inf).amin(0)
     if not (target < incumbent.front).any():
         return incumbent

@@ -10,18 +10,18 @@ import torch
 from torch import Tensor
 
 from botorch_qhsri import _tuning as tuning
-from botorch_qhsri._core.random import integers, log_uniform, normal, uniform
+from botorch_qhsri._core.random import integers, log_uniform, uniform
 from botorch_qhsri._models.posterior import MarginalPosterior
 from botorch_qhsri._models.posterior.candidates import Candidates
 from botorch_qhsri._problem.space.rows import is_fresh
-from botorch_qhsri._qhsri.batch.base import Basins, Batch
+from botorch_qhsri._qhsri.batch.base import Batch
 from botorch_qhsri._qhsri.problem import Problem
 from botorch_qhsri._qhsri.steps.incumbent import Incumbent
 from botorch_qhsri._qhsri.steps.search.ascent import ascend
 from botorch_qhsri._qhsri.steps.search.base import Search
+from botorch_qhsri._qhsri.steps.search.limits import along_limits
 
 _RETRIES = 4
-_IN_BASIN = 4  # ascents
 
 
 class PopulationSearch(Search):
@@ -39,7 +39,9 @@ class PopulationSearch(Search):
         if batch.posterior.is_differentiable:
             # Gradients cannot choose a category, and rounding undoes part of their work.
             plan = [(n, steps), *[(n, 0)] * 3 * self.problem.space.is_rounded]
-        for size, ascent in [(tuning.FIRST_OFFSPRING, 0), *plan]:
+            if batch.incumbent.is_constrained and tuning.MARGINS:
+                found = found + self._along_limits(_ranked(found, batch), batch)
+        for size, ascent in [(2 * n, 0), *plan]:
             found = found + self._generation(_ranked(found, batch), batch, size, ascent)
         return self._opened(found, batch)
 
@@ -47,7 +49,7 @@ class PopulationSearch(Search):
         # On the general path, few enough that one call of `model.posterior` does.
         kept, steps = (512, tuning.REFRESH_STEPS) if batch.posterior.is_exact else (384, 0)
         found = _ranked(left, batch, kept)
-        return found + self._generation(found, batch, tuning.OFFSPRING // 2, steps, batch.basins)
+        return found + self._generation(found, batch, tuning.OFFSPRING // 2, steps)
 
     def further(self, n: int, batch: Batch) -> Tensor:
         space, generator, log_ei = (
@@ -88,18 +90,21 @@ class PopulationSearch(Search):
             found = Candidates.at(known, batch.posterior) + found
         return found[observed.is_open(found.X)]
 
-    def _generation(
-        self, ranked: Candidates, batch: Batch, n: int, steps: int, basins: Basins | None = None
-    ) -> Candidates:
-        """The ends of ascents of `steps`, designs in the `basins`, and `n` perturbations."""
-        X, best_f = self._members(ranked, batch) if steps else (ranked.X[:0], ranked.mean[:0, :1])
-        count = len(X)
-        if basins is not None:
-            X = self._with_basins(X, best_f, basins, batch)
-        elif steps:
-            X = self._ascend(X, best_f, batch, steps)
-        offspring = self._offspring(torch.cat([X[:count], ranked.X[: tuning.OFFSPRING]]), batch, n)
+    def _generation(self, ranked: Candidates, batch: Batch, n: int, steps: int) -> Candidates:
+        """The ends of ascents of `steps`, and `n` perturbations."""
+        X = ranked.X[:0]
+        if steps:
+            members = self._members(ranked, batch)
+            X = ascend(*members, batch.posterior, batch.incumbent, self.problem.space, steps)
+        offspring = self._offspring(torch.cat([X, ranked.X[: tuning.OFFSPRING]]), batch, n)
         X = torch.cat([self.problem.space.repair(X), offspring]) if len(X) else offspring
+        return Candidates.at(X, batch.posterior) if len(X) else ranked[:0]
+
+    def _along_limits(self, ranked: Candidates, batch: Batch) -> Candidates:
+        space, margin = self.problem.space, ranked.X.new_tensor(tuning.MARGINS)
+        X = ranked.X[torch.arange(len(margin), device=margin.device) % len(ranked)]
+        posterior = batch.posterior.near(X, tuning.NEAR_AN_ASCENT)
+        X = space.repair(along_limits(X, margin, posterior, batch.incumbent, space))
         return Candidates.at(X, batch.posterior) if len(X) else ranked[:0]
 
     def _offspring(self, best: Tensor, batch: Batch, n: int) -> Tensor:
@@ -113,32 +118,11 @@ class PopulationSearch(Search):
         others = chosen[integers(generator, len(chosen), n // 4)]
         return self.problem.space.mutate(torch.cat([parents, others]), n, generator)
 
-    def _ascend(self, X: Tensor, best_f: Tensor, batch: Batch, steps: int) -> Tensor:
-        return ascend(X, best_f, batch.posterior, batch.incumbent, self.problem.space, steps)
-
-    def _with_basins(self, starts: Tensor, best_f: Tensor, basins: Basins, batch: Batch) -> Tensor:
-        """The ascents' ends, then each basin's peaks and their perturbations on every scale."""
-        space, generator, count = self.problem.space, self.problem.generator, len(basins.X)
-        shape = tuning.BASIN_CANDIDATES // (_IN_BASIN * count), _IN_BASIN, count
-        radius = basins.radius[:, None]
-        steps = normal(generator, *shape, space.d) * log_uniform(generator, 0.1, 0.75, *shape, 1)
-        steps *= radius * space.width * space.ordered / math.sqrt(space.d)
-        centres, n = basins.X, len(starts)
-        if batch.posterior.is_differentiable:
-            X = torch.cat([starts, space.project((centres + steps[0]).flatten(0, 1))])
-            best_f = torch.cat([best_f, basins.best_f.repeat(_IN_BASIN, 1)])
-            X = self._ascend(X, best_f, batch, tuning.REFRESH_STEPS)
-            starts, peaks = X[:n], X[n:].unflatten(0, shape[1:])
-            moved = ((peaks - centres) / space.scale).norm(dim=-1, keepdim=True)
-            centres = torch.lerp(centres, peaks, (0.99 * radius / moved).clamp_max(1))
-            steps[0] = 0
-        return torch.cat([starts, (centres + steps).flatten(0, 2)])
-
     def _members(self, ranked: Candidates, batch: Batch) -> tuple[Tensor, Tensor]:
         """Starts and their `best_f`. Each is the best of a random subset, large or tiny."""
         generator, size, incumbent = self.problem.generator, self._population, batch.incumbent
         best_f = self._best_f(incumbent)
-        starts = ranked[: tuning.STARTS] + ranked[integers(generator, len(ranked), tuning.STARTS)]
+        starts = ranked[: 4 * size] + ranked[integers(generator, len(ranked), 4 * size)]
         log_ei = incumbent.log_ei_over(starts.mean, starts.variance, best_f[:, None])
         share = log_uniform(generator, 0.005, 2.0, size, 1)
         share[: incumbent.p] = 1

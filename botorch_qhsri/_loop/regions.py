@@ -1,0 +1,168 @@
+"""Where a step searches, and with which models: the whole space, and the best design's region."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from botorch_qhsri import _tuning as tuning
+from botorch_qhsri._core.random import make_generator, sobol
+from botorch_qhsri._loop.region import Region, find_region
+from botorch_qhsri._loop.surrogate import Surrogate
+from botorch_qhsri._models.posterior import LinearOutputs
+from botorch_qhsri._models.posterior.correlation import output_correlations
+from botorch_qhsri._options import read_options
+from botorch_qhsri._problem.outcomes import Outcomes
+from botorch_qhsri._problem.request import Request
+from botorch_qhsri._problem.space import Space
+from botorch_qhsri._qhsri.warped import latent_model
+
+_PROBES = 64  # points at which a model's signal is compared with its error
+
+
+@dataclass(frozen=True)
+class Local:
+    """A region, and the models of the runs nearest to it in its own coordinates."""
+
+    region: Region
+    surrogate: Surrogate
+
+    def reaches(self, X: Tensor) -> Tensor:
+        """Mask of the rows of `X` (`n x d`) that lie no further out than those runs."""
+        region, tables = self.region, self.surrogate.tables.values()
+        reach = region.distance(torch.cat([table.X for table in tables])).max()
+        return region.distance(region.to_local(X.double())) <= reach * (1 + 1e-9)
+
+    def estimate(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        return self.surrogate.estimate(self.region.to_local(X.double()))
+
+
+class Regions:
+    """The models of a step. They follow from the results alone, so a campaign stores no state.
+
+    A front gets no region of its own: on the scoreboard, one to three of them gained nothing.
+
+    Args:
+        choices: `N x d` designs, in place of the box.
+        weights: `j x m`, if the request is about these sums of the surrogate's outputs.
+
+    Attributes:
+        whole: the models of the whole space.
+        local: the region around the best design, if it earns a share of the batch.
+        baseline: the evaluated designs (`n x d`), if `whole` may lack some.
+    """
+
+    @torch.inference_mode(False)
+    def __init__(
+        self,
+        surrogate: Surrogate,
+        bounds: Tensor,
+        choices: Tensor | None,
+        request: Request,
+        weights: Tensor | None = None,
+    ) -> None:
+        self.bounds, self.choices, self._weights = bounds, choices, weights
+        self.whole, self.baseline = surrogate, request.X_baseline
+        self.local: Local | None = None
+        self._space = space = Space(bounds, **request.constraints)
+        self._outcomes = outcomes = Outcomes.read(
+            surrogate.num_outputs if weights is None else weights,
+            bounds,
+            request.posterior_transform,
+            request.outcome_constraints,
+        )
+        is_paper = not read_options(request.options).conditioning
+        if choices is not None or is_paper or not space.continuous.any():
+            return
+        self._X, Y = surrogate.results(space.tolerance)
+        if outcomes.of(Y[:2])[0].shape[1] > 1:
+            return
+        rank = outcomes.rank(surrogate.estimate(self._X)[0] if surrogate.is_noisy else Y)
+        rank = rank.masked_fill(~space.contains(self._X), torch.inf)
+        if (local := self._place(self._X[rank.isfinite()], rank[rank.isfinite()])) is None:
+            return
+        if local.region.share > 0 and self._knows_better(local := self._aligned(local)):
+            self.local = local
+        if not surrogate.is_noisy:
+            self.baseline = self._X[rank.argsort(stable=True)]
+            self.whole = surrogate.coarse(self.baseline)
+
+    def model(self, surrogate: Surrogate) -> Any:
+        """The model of `surrogate` that the request is about."""
+        weights = self._weights
+        return surrogate.model if weights is None else LinearOutputs(surrogate.model, weights)
+
+    def estimate(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and deviation (`n x m`) at `X` (`n x d`), by the region where it reaches."""
+        mean, deviation = self.whole.estimate(X)
+        if self.local is not None and (near := self.local.reaches(X)).any():
+            mean[near], deviation[near] = self.local.estimate(X[near])
+        return mean, deviation
+
+    def correlation(self, X: Tensor) -> Tensor:
+        """Of the errors of `estimate` at a few designs: `m x n x n`. Models err independently."""
+        R = output_correlations(latent_model(self.whole.model), X)
+        if (local := self.local) is None:
+            return R
+        near, U = local.reaches(X), local.region.to_local(X.double())
+        own = output_correlations(latent_model(local.surrogate.model), U)
+        return torch.where(near, own, R) * (near[:, None] == near)
+
+    def _place(self, X: Tensor, rank: Tensor) -> Local | None:
+        """The region of the best of the designs `X`.
+
+        Under noise, it is no smaller than the model that ranks them can resolve. Its own model sees
+        finer detail and ranks them again, for as long as that halves the region.
+        """
+        space, local = self._space, None
+        while True:
+            region = find_region(X, rank, space, len(self._X), partial(self._has_signal, local))
+            if region is None or (local is not None and 2 * region.size > local.region.size):
+                return local
+            size = max(tuning.REGION_DESIGNS, tuning.REGION_DESIGNS_PER_VARIABLE * space.d)
+            reach = region.distance(region.to_local(self._X)).sort().values[:size][-1] * (1 + 1e-9)
+            # Under noise, every run inside the region counts.
+            reach = reach.clamp(float(self.whole.is_noisy), tuning.REGION_REACH)
+            if (surrogate := self.whole.within(region, float(reach))) is None:
+                return local
+            local = Local(region, surrogate)
+            if not surrogate.is_noisy:
+                return local
+            X = X[local.reaches(X)]
+            rank = self._outcomes.rank(local.estimate(X)[0])
+
+    @torch.no_grad()
+    def _has_signal(self, local: Local | None, region: Region) -> bool:
+        """Whether the mean of some output varies over `region` by clearly more than its error."""
+        if not self.whole.is_noisy:
+            return True
+        space, (low, high) = self._space, region.bounds
+        U = low + (high - low) * sobol(make_generator(0, low.device), _PROBES, space.d)
+        X = region.to_designs(U).clamp(space.lower, space.upper)
+        X = space.levels.snap(X) if space.levels else X
+        surrogate, U = (local.surrogate, local.region.to_local(X)) if local else (self.whole, X)
+        mean, variance = surrogate.latent_posterior.moments(U)
+        return bool((mean.var(0) > tuning.SIGNAL * variance.mean(0)).any())
+
+    def _aligned(self, local: Local) -> Local:
+        """`local` with its axes along its models' gradients, or along the variables if likelier."""
+        if (straight := local.region.straight) is None:
+            return local
+        region, guide = local.region, local.surrogate.only(self._outcomes.objective_outputs)
+        for _ in range(tuning.ALIGNMENTS):
+            aligned = region.aligned(guide.gradients())
+            region, guide = aligned, guide.moved(region, aligned, exact=True)
+        if (rival := guide.moved(region, straight, exact=True)).loss() < guide.loss():
+            region, guide = straight, rival
+        is_final = not self.whole.is_noisy and guide.num_outputs == self.whole.num_outputs
+        return Local(region, guide if is_final else local.surrogate.moved(local.region, region))
+
+    def _knows_better(self, local: Local) -> bool:
+        """Under noise, fewer runs may tell less about the designs at the centre, and not more."""
+        if not self.whole.is_noisy:
+            return True
+        distance = local.region.distance(local.region.to_local(self._X))
+        X = self._X[distance.argsort()[: tuning.LEAST_ELITE]]
+        return bool((local.estimate(X)[1] / self.whole.estimate(X)[1]).log().mean() < 0)

@@ -1,0 +1,119 @@
+"""The default batch: rounds, each of which takes account of the designs before it."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from botorch_qhsri import _tuning as tuning
+from botorch_qhsri._core.improvement import corners_among
+from botorch_qhsri._models.posterior.candidates import Candidates
+from botorch_qhsri._problem.space.rows import total_by_design
+from botorch_qhsri._qhsri.batch.base import Batch
+from botorch_qhsri._qhsri.batch.ordering import greedy_order
+from botorch_qhsri._qhsri.batch.spacing import apart, has_room, room_of
+from botorch_qhsri._qhsri.steps.search import Search
+from botorch_qhsri._qhsri.steps.weights import Weighted
+
+
+class BatchInRounds(Batch):
+    """Each round adds the assets that hold a weight, then the candidates with the most EI."""
+
+    def __init__(self, search: Search) -> None:
+        super().__init__(search)
+        self._latest: Candidates | None = None
+        self._room: Tensor | None = None  # of the candidates, once `admit` needs it
+        self._planned = 0  # the sizes of the rounds so far, which they need not have filled
+        self._fantasize_pending()
+
+    def admit(self, found: Candidates) -> Candidates:
+        problem = self.problem
+        if len(self.X) + len(problem.observed.pending.X):
+            room = room_of(found.X, problem)
+            keep = has_room(found.X, room, self.X, problem)
+            keep = (
+                keep & problem.observed.is_open(found.X, self.X)
+                if len(self.X)
+                else keep | ~keep.any()
+            )
+            found, self._room = found[rows := keep.nonzero()[:, 0]], room[rows]
+        self.candidates = found
+        return found
+
+    def fantasize(self) -> None:
+        latest, self._latest = self._latest, None
+        if latest and self.candidates is not None:
+            self.posterior = self.posterior.condition(latest.X)
+            self.incumbent, self.is_fantasized = self.incumbent.fantasize(latest.mean), True
+            if self._has_rounds_left():  # a later round will choose among them
+                self.candidates = self.candidates.after(self.posterior)
+
+    def designs_to_replicate(self) -> int:
+        """A new design tells more than a replicate, but it costs every later model."""
+        load = len(self.problem.observed.evaluated.X) / tuning.COSTLY_DESIGNS
+        return max(round(tuning.ROUND * (1 - load)), tuning.SHARPE_RUNS)
+
+    def for_replicates(self) -> tuple[Tensor, Weighted]:
+        """Each design claims about one run, and the first portfolio some more by its weights.
+
+        A design claims less if its log EI is far behind. That shortfall grows as the square of its
+        distance from the best, in deviations, and ranking and selection (OCBA) gives runs in
+        inverse proportion to this square. A slight fall along the designs keeps their order.
+        """
+        X, first, problem = self.X[: self.designs_to_replicate()], self.portfolios[0], self.problem
+        if len(X) == 0:
+            return X, first
+        log_ei = self._search.incumbent.log_ei(Candidates.at(X, problem.posterior))
+        runs = torch.linspace(1, 0.75, len(X), dtype=X.dtype, device=X.device)
+        runs /= ((log_ei.max() - log_ei) / tuning.SHORTFALL).clamp_min(1)
+        weights = total_by_design(X, self.assets, first.shares, problem.space.tolerance)
+        runs += tuning.SHARPE_RUNS * weights
+        rows = torch.arange(len(X), device=X.device)
+        return X, replace(first, rows=rows, shares=runs / runs.sum(), lead=rows[: len(first.lead)])
+
+    def _has_rounds_left(self) -> bool:
+        return self._planned < tuning.MAX_CONDITIONED // 2
+
+    def _add(self, designs: Candidates) -> None:
+        super()._add(designs)
+        self._latest = designs
+
+    def _choose(self, found: Candidates, portfolio: Weighted, support: Tensor) -> Tensor:
+        """`support`, and then the rows that add the most to those before them."""
+        incumbent, size = self.incumbent, self._next_size()
+        rows, is_held = self._shortlist(found, support[:size], 2 * size + 32)
+        listed = found[rows]
+        points = incumbent.ucb(listed.mean, listed.variance)
+        corners = incumbent.corners(points)
+
+        def priority(variance: Tensor, place: Tensor) -> Tensor:
+            best_f = corners
+            if incumbent.p > 1:
+                attained, is_earlier = incumbent.attained(listed.mean), place[:, None] > place
+                best_f = best_f.maximum(corners_among(points, attained, incumbent.ref, is_earlier))
+            added = incumbent.log_ei_over(listed.mean, variance.minimum(listed.variance), best_f)
+            return incumbent.stretched(added, listed.mean).masked_fill(is_held, math.inf)
+
+        return rows[greedy_order(self.posterior.covariance(listed.X), priority)[:size]]
+
+    def _next_size(self) -> int:
+        """Each round triples the batch. On a front it starts small, as each design moves that."""
+        first = tuning.ROUND if self.incumbent.p == 1 else tuning.FIRST_ROUND_ON_A_FRONT
+        size = min(max(first, 2 * self._planned), tuning.MAX_CONDITIONED // 2 - self._planned)
+        self._planned += size
+        return size
+
+    def _shortlist(self, found: Candidates, support: Tensor, length: int) -> tuple[Tensor, Tensor]:
+        """`support` and `length` other rows, less near-copies; and which are of `support`."""
+        log_ei = self.incumbent.log_ei(found).index_fill(0, support, -math.inf)
+        rest = log_ei.argsort(descending=True)[: len(found) - len(support)]
+        # The candidates with the most EI crowd together, so the shortlist thins out down the ranks.
+        length = min(length, len(rest))
+        steps = torch.arange(length, device=rest.device)
+        spare = max(min(len(rest), tuning.SHORTLIST_REACH) - length, 0)
+        rows = torch.cat([support, rest[steps + spare * steps**2 // max(length, 1) ** 2]])
+        X = found.X[rows]
+        room = room_of(X, self.problem) if self._room is None else self._room[rows]
+        clear = apart(X, room[:, None], self.problem)
+        return rows[clear], clear < len(support)

@@ -1,0 +1,83 @@
+"""Warps, the region and the answer, when runs are noisy."""
+
+import numpy as np
+import pytest
+import torch
+
+from botorch_qhsri import Optimizer, fit_gp
+from botorch_qhsri._campaign.leaders import _supported
+from tests.support import F64, SEED, unit_box
+
+
+def kink(X):
+    return (X - 1 / 3).abs().sum(-1)
+
+
+def noisy(Y, share):
+    return Y * (1 + share * torch.randn_like(Y))
+
+
+def close_to_the_end(bounds=None, **keywords):
+    """The best designs differ by too little for a model of the whole space to see."""
+    bounds = unit_box(2) if bounds is None else bounds
+    optimizer = Optimizer(bounds, noisy=True, maximize=False, seed=SEED, **keywords)
+    near = 1 / 3 + torch.randn(400, 2, dtype=F64) * torch.logspace(-5, -3, 400, dtype=F64)[:, None]
+    X = torch.cat([torch.rand(40, 2, dtype=F64), near])
+    optimizer.tell(X.to(bounds), noisy(kink(X), 0.05).to(bounds))
+    return optimizer
+
+
+@pytest.mark.closed_loop
+def test_little_noise_leaves_the_answer_and_the_next_batch_as_fine_as_the_runs():
+    optimizer = close_to_the_end()
+    X, Y = optimizer.best()
+    assert kink(X) < kink(optimizer.X).quantile(0.05) and 0 < Y < 3 * kink(X) + 1e-5
+    assert kink(optimizer.ask(40)).quantile(0.25) < kink(optimizer.X).quantile(0.1)
+
+
+@pytest.mark.slow
+def test_the_regions_replicates_are_exact_copies_within_their_cap(device):
+    optimizer = close_to_the_end(unit_box(2, device=device), max_replicates=4)
+    X = optimizer.ask(1000)
+    assert optimizer._planner.plan._proposal._region is not None and X.device.type == device.type
+    designs, runs = torch.cat([optimizer.X, X]).cpu().unique(dim=0, return_counts=True)
+    assert runs.max() == 4 and torch.pdist(designs).min() > 1e-10
+
+
+@pytest.mark.slow
+def test_a_region_does_not_shrink_to_where_noise_hides_the_slope():
+    X = torch.cat([torch.rand(100, 2, dtype=F64), 0.5 + 1e-4 * torch.randn(100, 2, dtype=F64)])
+    optimizer = Optimizer(unit_box(2), noisy=True, maximize=False, seed=0)
+    optimizer.tell(X, 10 * (X - 0.5).square().sum(-1) + 0.3 * torch.randn(200, dtype=F64))
+    regions = optimizer._planner.regions(optimizer._ledger.snapshot())
+    rank = -regions.whole.estimate(X)[0][:, 0]
+    assert regions._place(X, rank).region.size > 0.02
+
+
+def test_a_warp_compresses_bad_designs_and_leaves_the_leaders_rare_losses():
+    X = torch.linspace(0, 1, 60, dtype=F64).repeat(20)[:, None]
+    Y = -noisy((16 * X).exp(), 0.1) - 300 * (torch.arange(1200) % 59 == 0)[:, None]
+    warp = fit_gp(X, Y, unit_box(1), noisy=True, warp="auto").outcome_transform
+    is_linear = ((warp.knot + warp.unit * warp.warp(Y) - Y).abs() < 1e-6)[:, 0]
+    assert is_linear[X[:, 0] < 0.1].all() and Y[X < 0.1].min() < -300
+    assert not is_linear[X[:, 0] > 0.5].any()
+
+
+def test_a_warp_does_not_make_the_noisiest_designs_look_good():
+    X = torch.linspace(0, 1, 40, dtype=F64).repeat(30)[:, None]
+    model = fit_gp(X, -noisy((6 * X).exp(), 1.0), unit_box(1), noisy=True, warp="auto")
+    assert X[model.posterior(X[:40]).mean.argmax()] < 0.3
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_an_estimate_yields_to_runs_that_contradict_it(sign):
+    losses = np.array([[90, 100, 110, 95, 105, 100], [1, 2, 3, 1, 2, 3], [5, 9, 7, 6, 8, 7]])
+    Y, group = sign * losses.reshape(-1, 1).astype(float), np.arange(3).repeat(6)
+    objectives = Optimizer(unit_box(1), maximize=sign < 0)._planner.objectives
+
+    def answer(*estimates):
+        said, own = (sign * np.array(each, float)[:, None] for each in (estimates, losses.mean(1)))
+        return (sign * _supported(said, own, Y, group, objectives))[:, 0].tolist()
+
+    assert answer(10, -1, 50) == [100, 2, 50]
+    assert answer(95, 1.5, 6) == [95, 1.5, 6]
