@@ -155,10 +155,10 @@ def _judge(optimizer: Optimizer) -> tuple[Tensor, Tensor]:
             "cannot hold. Open the journal with Optimizer and that posterior_transform."
         )
     history, planner = optimizer.history(), optimizer._planner
-    Y = history.Y
+    Y = planner.domain.tensor(planner.objectives.scored(optimizer._ledger.rows["y"]))
     if optimizer.noisy:
         designs, group = history.X.unique(dim=0, return_inverse=True)
-        Y = optimizer.predict(designs)[0][group]
+        Y = planner.estimate(optimizer._ledger.snapshot(), designs)[0][group]
     allowed = (
         planner.objectives.feasible(Y) & planner.domain.space.contains(history.X) & ~history.failed
     )

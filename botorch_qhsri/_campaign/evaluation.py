@@ -19,6 +19,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 _LONGEST_ERROR = 4000  # characters of a traceback that are kept
+_MOST_SHOWN = 20  # outputs of a run, in an error
 
 
 class Result(NamedTuple):
@@ -110,7 +111,10 @@ def judged(values: list[float], dtype: Any = None) -> list[float] | str:
     """`values`, or the text of a failure if any is NaN, or infinite in torch's `dtype`."""
     largest = sys.float_info.max if dtype is None else sys.modules["torch"].finfo(dtype).max
     finite = all(abs(value) <= largest for value in values)
-    return values if finite else f"The result is not finite: {values}"
+    if finite or len(values) <= _MOST_SHOWN:
+        return values if finite else f"The result is not finite: {values}"
+    first = next(i for i, value in enumerate(values) if not abs(value) <= largest)
+    return f"The result is not finite: output {first} is {values[first]}."
 
 
 def as_numbers(value: Any) -> np.ndarray:

@@ -16,6 +16,7 @@ from botorch_qhsri._problem.stated.problem import stored_problem
 
 _DTYPES = {"float32": torch.float32, "float64": torch.float64}
 _LEVELS = ("discrete_dims", "cat_dims")
+_OBSERVED = ("observed", "observed_sd")
 _MOST_LISTED = 16  # evenly spaced levels; more are stored as a range
 
 
@@ -52,7 +53,10 @@ def describe_domain(domain: Domain) -> Record:
 
 
 def is_wider(path: Path, statement: Record, problem: Record, widen: bool) -> bool:
-    """Whether `problem` widens the journal's, which `widen` allows. Other differences raise."""
+    """Whether `problem` widens the journal's, which `widen` allows, or has other observed values.
+
+    Other differences raise.
+    """
     if "study" in statement:
         raise JournalError(
             f"Journal {path} belongs to a study. Continue it with Campaign or the study file, "
@@ -60,22 +64,25 @@ def is_wider(path: Path, statement: Record, problem: Record, widen: bool) -> boo
         )
     try:
         stored = _compact(statement["problem"])
+        problem = dict.fromkeys(_OBSERVED) | problem
         changed = [
             name
             for name, value in problem.items()
             if stored.get(name) != value and not (name == "name" and value is None)
         ]
         wider = [name for name in changed if _widens(name, stored.get(name), problem[name])]
+        before, now = ([*map(len, each.get("observed") or ())] for each in (stored, problem))
     except (KeyError, TypeError, ValueError) as error:
         raise incomplete(path, error) from error
-    if refused := [name for name in changed if not (widen and name in wider)]:
+    lasting = [name for name in changed if name not in _OBSERVED or before != now]
+    if refused := [name for name in lasting if not (widen and name in wider)]:
         differences = [
             f"{name} is {_shown(stored.get(name))} there and {_shown(problem[name])} here"
             for name in refused
         ]
         hint = (
             " To keep everything and widen it, pass widen=True (--widen)."
-            if wider == changed
+            if wider == lasting
             else ""
         )
         raise JournalError(
@@ -141,9 +148,11 @@ def _levels(stored: list) -> dict[int, np.ndarray]:
 def _arguments(problem: Record) -> dict[str, Any]:
     bounds = torch.tensor(problem["bounds"], dtype=_DTYPES[problem["dtype"]], device="cpu")
     limits = {output: (lower, upper) for output, lower, upper in problem["outcome_constraints"]}
+    merged = sum(map(len, problem.get("observed", [[0]]))) - 1  # outputs that share the misfit
     arguments = {
+        **{name: problem[name] for name in _OBSERVED if name in problem},
         "bounds": bounds,
-        "num_objectives": problem["num_outputs"] - len(limits),
+        "num_objectives": problem["num_outputs"] - len(limits) - merged,
         "noisy": problem["noisy"],
         "maximize": problem["maximize"],
         "name": problem["name"],

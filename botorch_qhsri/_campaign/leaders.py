@@ -63,16 +63,17 @@ class Standings:
         designs, first, group, runs = np.unique(
             state.X, axis=0, return_index=True, return_inverse=True, return_counts=True
         )
-        excess, total = state.Y - state.Y[first][group.ravel()], np.zeros_like(state.Y[first])
+        scored = self._objectives.scored(state.Y)
+        excess, total = scored - scored[first][group.ravel()], np.zeros_like(scored[first])
         np.add.at(total, group.ravel(), excess)
-        X, Y = domain.tensor(designs), domain.tensor(state.Y[first] + total / runs[:, None])
+        X, Y = domain.tensor(designs), domain.tensor(scored[first] + total / runs[:, None])
         deviation = torch.zeros_like(Y)
         if planner.settings.noisy:
             agree = (excess == 0).all(0) & (len(state.X) - len(designs) >= _AGREEING_RUNS)
             is_exact = torch.from_numpy(agree).to(Y.device)
             mean, deviation = planner.estimate(state, X)
             own, said = (each.double().cpu().numpy() for each in (Y, mean))
-            mean = domain.tensor(_supported(said, own, state.Y, group.ravel(), self._objectives))
+            mean = domain.tensor(_supported(said, own, scored, group.ravel(), self._objectives))
             Y, deviation = torch.where(is_exact, Y, mean), deviation * ~is_exact
         inside = domain.space.contains(X)
         if named is not None and named.constraints:  # a study's values may have been rounded

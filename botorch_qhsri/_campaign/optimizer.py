@@ -24,6 +24,7 @@ from botorch_qhsri._loop.planner import Planner
 from botorch_qhsri._loop.settings import read_settings
 from botorch_qhsri._options import QHSRIOptions, read_options
 from botorch_qhsri._problem.domain import Domain
+from botorch_qhsri._problem.misfit import Observations
 from botorch_qhsri._problem.objectives import Objectives
 from botorch_qhsri._problem.outcomes import OutcomeConstraints
 from botorch_qhsri._problem.request import Request
@@ -49,6 +50,11 @@ class Optimizer(Results):
         name: what is being optimised. A journal that has another name is refused.
         widen: let `bounds`, `discrete_dims` and `cat_dims` be wider than the journal's, which
             then adopts them. Everything else must still match.
+        observed: the values, up to 1,000,000, to which the first outputs are calibrated, or a list
+            of such series. NaN is not compared. Their misfit is the first objective, and is
+            minimised. The values may differ from the journal's.
+        observed_sd: their errors: one number, or one for each series or each value. None scales a
+            series by its root mean square, and estimates its error from the best fit.
         num_initial: designs to evaluate before the first model. The default is the first
             batch, and at least 5.
         initial_replicates: runs of each initial design. When replicating, the default is two for
@@ -90,6 +96,8 @@ class Optimizer(Results):
         *,
         name: str | None = None,
         widen: bool = False,
+        observed: Any = None,
+        observed_sd: Any = None,
         num_initial: int | None = None,
         initial_replicates: int | None = None,
         kernel: str = "auto",
@@ -130,6 +138,8 @@ class Optimizer(Results):
         domain = Domain(as_bounds(bounds), choices, request)
         if domain.bounds.dtype not in (torch.float32, torch.float64):
             raise ValueError(f"bounds must be float32 or float64, got {domain.bounds.dtype}.")
+        if observed is None and observed_sd is not None:
+            raise ValueError(f"observed_sd={show(observed_sd)} needs observed.")
         objectives = Objectives(
             domain.bounds,
             num_objectives,
@@ -137,6 +147,7 @@ class Optimizer(Results):
             outcome_constraints,
             posterior_transform,
             ref_point,
+            None if observed is None else Observations.read(observed, observed_sd),
         )
         settings = read_settings(domain, noisy, num_initial, initial_replicates, kernel, warp)
         if not isinstance(name, str | None):

@@ -57,7 +57,7 @@ class Progress:
         self._bar.close()
 
     def _track_best(self) -> None:
-        Y = self._domain.tensor(self._ledger.rows["y"][self._seen :])
+        Y = self._domain.tensor(self._objectives.scored(self._ledger.rows["y"][self._seen :]))
         self._seen = self._ledger.finished
         values = self._objectives.values(Y[self._objectives.feasible(Y)])[:, 0].tolist()
         values += [] if self._best is None else [self._best]

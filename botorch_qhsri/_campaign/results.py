@@ -1,5 +1,7 @@
 """Results on their way in from `tell`, and on their way out to the user."""
 
+import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,8 +13,9 @@ from botorch_qhsri._campaign.evaluation import as_numbers, judged
 from botorch_qhsri._campaign.leaders import Leaders, Standings
 from botorch_qhsri._campaign.ledger import Ledger, Outcome
 from botorch_qhsri._checks import as_count, as_number, show
-from botorch_qhsri._errors import NoResultError
+from botorch_qhsri._errors import NoResultError, QHSRIWarning
 from botorch_qhsri._loop.planner import Planner
+from botorch_qhsri._loop.plausible import draw_plausible
 from botorch_qhsri._problem.domain import Domain
 from botorch_qhsri._problem.objectives import Objectives
 from botorch_qhsri._problem.stated.problem import stored_problem
@@ -92,13 +95,13 @@ class Results:
     def history(self) -> History:
         """Every finished evaluation, with its time and, if it failed, its error."""
         rows, domain, objectives = self._ledger.rows, self._planner.domain, self._planner.objectives
-        Y = domain.tensor(rows["y"])
+        Y, scored = domain.tensor(rows["y"]), domain.tensor(objectives.scored(rows["y"]))
         return History(
             X=domain.tensor(rows["x"]),
             Y=Y,
-            objectives=objectives.values(Y),
+            objectives=objectives.values(scored),
             failed=Y.isnan().any(-1),
-            feasible=objectives.feasible(Y),
+            feasible=objectives.feasible(scored),
             time=torch.from_numpy(rows["time"].copy()).to(Y.device),
             errors=rows["error"].tolist(),
         )
@@ -107,7 +110,7 @@ class Results:
         """The model's mean and variance (each `n x m`, without noise) at `X` (`n x d`)."""
         designs = self._planner.domain.read("X", X)
         self._check_has_data()
-        mean, deviation = self._planner.estimate(self._ledger.snapshot(), designs)
+        mean, deviation = self._planner.predict(self._ledger.snapshot(), designs)
         return mean, deviation.square().clamp_max(torch.finfo(mean.dtype).max)
 
     def best(self, top: int = 1) -> tuple[Tensor, Tensor]:
@@ -122,6 +125,7 @@ class Results:
 
         Returns:
             `k x d` designs and their `k x m` outputs, from best to worst in the first objective.
+            In a calibration, one column with the misfit stands for the outputs that are observed.
 
         Raises:
             ValueError: if no evaluation so far is feasible.
@@ -152,7 +156,41 @@ class Results:
             raise ValueError(f"level must lie between 0 and 1, got level={show(level)}.")
         return self._standings().leaders(top, chance)
 
+    def plausible(self, n: int = 1000) -> Tensor:
+        """`n x d` draws from the posterior of the parameters, given `observed`.
+
+        Beforehand, all designs of the search space are equally likely. A `QHSRIWarning` says if
+        the runs are too few, if a parameter is not identified, or if no design explains the data.
+
+        Example:
+            >>> from botorch_qhsri import Optimizer
+            >>> t = torch.arange(1.0, 5.0)
+            >>> opt = Optimizer([[0.0], [5.0]], observed=[2.1, 3.9, 6, 8], observed_sd=0.1, seed=0)
+            >>> opt.run(lambda x: x * t, budget=40, q=20, progress=False)
+            >>> round(opt._plausible(200)[0].mean().item(), 1)
+            2.0
+        """
+        X, doubts = self._plausible(n)
+        for doubt in doubts:
+            warnings.warn(doubt, QHSRIWarning, stacklevel=2)
+        return X
+
+    def _plausible(self, n: int, names: Sequence[str] = ()) -> tuple[Tensor, list[str]]:
+        """The draws of `plausible`, and its warnings, which call the variables by `names`."""
+        n, planner = as_count("n", n), self._planner
+        if planner.objectives.observations is None:
+            raise ValueError("plausible is for a calibration, but nothing is observed.")
+        self._check_can_judge()
+        names = names or [f"x[{column}]" for column in range(planner.domain.d)]
+        return draw_plausible(planner, self._ledger.snapshot(), n, names)
+
     def _standings(self) -> Standings:
+        self._check_can_judge()
+        study = self._ledger.statement.get("study")
+        named = None if study is None else stored_problem(study).space
+        return Standings(self._planner, self._ledger.snapshot(), named)
+
+    def _check_can_judge(self) -> None:
         self._check_has_data()
         if self._missing_transform is not None:
             raise NoResultError(
@@ -164,9 +202,6 @@ class Results:
                 "The campaign has nonlinear constraints, which a journal cannot hold, so we cannot "
                 "check them. Open the journal with Optimizer and those constraints."
             )
-        study = self._ledger.statement.get("study")
-        named = None if study is None else stored_problem(study).space
-        return Standings(self._planner, self._ledger.snapshot(), named)
 
     def _column(self, name: str, failed: bool) -> Tensor:
         rows = self._ledger.rows
@@ -189,6 +224,14 @@ def read_results(
     n = len(designs)
     if isinstance(Y, list | tuple) and m > 1 and any(_numbers("Y", row).ndim for row in Y):
         Y = [[None] * m if _is_missing(row) else row for row in Y]
+        rows = [_numbers("Y", row) for row in Y] if objectives.observations is not None else []
+        if len(rows) == n and any(row.shape == (m,) for row in rows):  # a series may end early
+            return designs, [
+                judged(row.tolist(), domain.bounds.dtype)
+                if row.shape == (m,)
+                else f"The run has {row.size} outputs, but {m} are expected."
+                for row in rows
+            ]
     values = _numbers("Y", Y)
     if n == 1 and values.size == 1 and np.isnan(values).all():
         values = np.full((1, m), np.nan)
@@ -196,8 +239,8 @@ def read_results(
         values = values.reshape(n, m)
     if values.shape != (n, m):
         raise ValueError(
-            f"Y must have shape {n} x {m}: a row for each row of X, and a column for each "
-            f"objective and outcome constraint. It has shape {values.shape}."
+            f"Y must have shape {n} x {m}: a row for each row of X, and of columns "
+            f"{objectives.describe_outputs()}. It has shape {values.shape}."
         )
     return designs, [judged(row, domain.bounds.dtype) for row in values.tolist()]
 

@@ -295,8 +295,8 @@ class Run:
         for i, length in lengths.items():
             if length != m:
                 outcomes[i] = (
-                    f"f returned {length} values, but {m} are expected: one for each objective "
-                    "and each outcome constraint."
+                    f"f returned {length} values, but {m} are expected: "
+                    f"{self._planner.objectives.describe_outputs()}."
                 )
                 if ledger.failures == ledger.finished and m not in lengths.values():
                     raise ValueError(outcomes[i])

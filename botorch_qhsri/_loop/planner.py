@@ -74,6 +74,10 @@ class Planner:
             mean, deviation = source.estimate(X)
         return mean.to(X.dtype) * self.objectives.signs, deviation.to(X.dtype)
 
+    def predict(self, state: Snapshot, X: Tensor) -> tuple[Tensor, Tensor]:
+        """What `Optimizer.predict` gives, with deviations."""
+        return self.estimate(state, X)
+
     def regions(self, state: Snapshot) -> Regions:
         with self._lock:
             surrogate, domain = self._surrogate(state), self.domain
@@ -139,7 +143,8 @@ class Planner:
     def _surrogate(self, state: Snapshot) -> Surrogate:
         if self._fitted is None or self._fitted[0] != state.revision:
             domain = self.domain
-            table = Table(domain.tensor(state.X), domain.tensor(state.Y) * self.objectives.signs)
+            Y = domain.tensor(self.objectives.scored(state.Y))
+            table = Table(domain.tensor(state.X), Y * self.objectives.signs)
             if self.settings.warp:
                 outcomes = self.objectives.outcomes
                 table = replace(table, directions=outcomes.directions, linear=outcomes.summed)
