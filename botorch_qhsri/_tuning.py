@@ -56,7 +56,7 @@ SIGNAL = 3  # times its error, in variance, that a noisy model's mean must vary 
 
 # Replicates
 COSTLY_DESIGNS = 3000  # where the exact GP ends: towards it, new designs give way to replicates
-SHARPE_RUNS = 8  # that follow the Sharpe weights, for one run of each design of the batch
+SHARPE_RUNS = 1 / 3  # that follow the Sharpe weights, for each design of the first round
 SHORTFALL = 5.0  # in log EI, about three deviations: a design further behind gets fewer runs
 
 # The best designs

@@ -7,7 +7,7 @@ from botorch.models import SingleTaskGP
 from botorch.models.transforms import Normalize
 
 from botorch_qhsri import QHSRIOptions
-from botorch_qhsri._loop import proposal, surrogate
+from botorch_qhsri._loop import proposal, regions, surrogate
 
 QUICK = QHSRIOptions(raw_samples=128, population=8, generations=3)
 F64 = torch.float64
@@ -65,7 +65,7 @@ def spy_on_the_loop(monkeypatch, record):
         real = getattr(owner, name)
 
         def wrapper(*args, **kwargs):
-            in_region.append(name == "_refine")
+            in_region.append(keywords is None)
             try:
                 result = real(*args, **kwargs)
             finally:
@@ -81,4 +81,6 @@ def spy_on_the_loop(monkeypatch, record):
 
     spy(surrogate, "fit_gp", lambda *_, **keywords: keywords)
     spy(proposal, "make_portfolio", request)
-    spy(proposal.Proposal, "_refine", None)
+    spy(proposal, "_portfolio_within", None)
+    spy(regions.Regions, "_aligned", None)
+    spy(regions.Local, "estimate", None)

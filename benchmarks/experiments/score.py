@@ -46,7 +46,7 @@ def main(arguments: list[str]) -> None:
 
     others = stored(STORED / args.set)
     if args.variant or args.seed:
-        others = {"default": run(args, "", 0, None)}
+        others = {"default": run(args, "", 0, args.store and args.method)}
     ours = run(args, args.variant, args.seed, args.store)
     others.pop(args.store, None)
     print(table(ours, others))

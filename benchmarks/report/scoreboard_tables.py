@@ -70,12 +70,33 @@ def table(ours: Runs, others: Mapping[str, Runs]) -> str:
         row.append(f"{np.vstack(seconds).mean():.1f}")
         row += [difference(ours, theirs, family) for theirs in others.values()]
         rows.append(row + (ratios(ours, others[first], family) if first else []))
+    return _markdown(rows)
+
+
+def variants_table(folder: Path) -> str:
+    """Each stored variant, or other seed, against the default on the families that it ran."""
+    rows = [["variant", "argument", "families", "cases", "score less default's", "CPU / default"]]
+    rows.append(["---"] * len(rows[0]))
+    default = stored(folder, ("qhsri",)).get("qhsri", {})
+    for path in sorted(folder.glob("*.json")):
+        content = read(path)
+        settings, runs = content["settings"], content["runs"]
+        if settings["variant"] or settings["seed"]:
+            argument = settings["variant"] or f"--seed {settings['seed']}"
+            count = sum(map(len, pairs(runs, default, OVERALL, "score")))
+            row = [path.stem.replace("-", " "), f"`{argument}`", ", ".join(runs), str(count)]
+            gain = difference(runs, default, OVERALL).strip("*")
+            rows.append([*row, gain, ratios(runs, default, OVERALL)[1]])
+    return _markdown(rows)
+
+
+def _markdown(rows: list[list[str]]) -> str:
     return "\n".join(f"| {' | '.join(row)} |" for row in rows)
 
 
 def make_tables(results: Path) -> dict[str, str]:
     runs = stored(results / "scoreboard" / "publishing", ("qhsri", *BASELINES))
-    made = {}
+    made = {"scoreboard-variants": variants_table(results / "scoreboard" / "tuning")}
     for name, label in (("qhsri", "scoreboard"), ("8259783", "scoreboard-8259783")):
         made[label] = table(runs.pop(name), runs) if name in runs else "No runs are stored."
     return made

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from botorch_qhsri import _tuning as tuning
-from botorch_qhsri._loop.regions import Regions
+from botorch_qhsri._loop.regions import Local, Regions
 from botorch_qhsri._problem.request import Request
 from botorch_qhsri._problem.space.rows import first_copies, rows_once_appended
 from botorch_qhsri._qhsri.batch.spacing import keep_min_distance
@@ -28,11 +28,8 @@ class Proposal:
         self._whole = Cursor(make_portfolio(model, box, choices, whole, failed))
         self._problem, self._region = self._whole.portfolio._problem, None
         if regions.local is not None:
-            self._region = region = regions.local.region
-            failed = region.to_local(failed.double())
-            failed = failed[region.distance(failed) < tuning.REGION_REACH]
-            model, request = regions.model(regions.local.surrogate), region.restate(request)
-            self._local = Cursor(make_portfolio(model, region.bounds, None, request, failed))
+            self._region = regions.local.region
+            self._local = _portfolio_within(regions, regions.local, request, failed)
         # Each design that either has offered, and the runs that it may still get: -1 if refused.
         self._slots, self._designs = 0, self._problem.example[:0]
         self._room = self._designs.new_zeros(0, dtype=torch.long)
@@ -77,3 +74,10 @@ class Proposal:
         design = design[earlier[order.argsort()] < self._room[design]]
         self._room -= design.bincount(minlength=len(self._room))
         return self._designs[design]
+
+
+def _portfolio_within(regions: Regions, local: Local, request: Request, failed: Tensor) -> Cursor:
+    region, model = local.region, regions.model(local.surrogate)
+    failed = region.to_local(failed.double())
+    failed = failed[region.distance(failed) < tuning.REGION_REACH]
+    return Cursor(make_portfolio(model, region.bounds, None, region.restate(request), failed))

@@ -20,7 +20,7 @@ EXACT_PRIOR = Hyperprior(lengthscale=(0.3, 1.0), variance=(1.0, 1.5), noise_fact
 # Noisy data are often explained about as well by a flat function, after which a search has no
 # reason to look anywhere. So each lengthscale yields only to clear evidence. All of them may grow
 # together, or a smooth function of many variables would be taken for a rough one.
-_NOISY_PRIOR = Hyperprior((0.25, 0.65), variance=(2.0, 1.2), noise_factor=(1.0, 2.0), shared=0.8)
+_NOISY_PRIOR = Hyperprior((0.25, 0.65), variance=(2.0, 0.65), noise_factor=(1.0, 2.0), shared=0.8)
 _PILOT = 128  # designs on which fresh starts compete; on more, the fits were no better
 _MOST_FOR_BOTH = 2400  # designs: with more, each kernel is fitted to two blocks, and one to all
 _KNOWN_DOF = 50.0  # a known variance weighs in the noise model as this many replicates do
@@ -112,7 +112,7 @@ class _OutputFit:
         prior = self._search(self._likelihood(data, self._noisy_prior(noise)), kernel, earlier, 1.0)
 
         # Residuals matter as far as designs lack replicates.
-        rounds = 3 if (dof == 0).double().mean() > 0.5 else 1
+        rounds = 2 if (dof == 0).double().mean() > 0.5 else 1
         for _ in range(rounds if self.learnt.any() and not self.flat else 0):
             residual, freedom = residuals(data, partition(self.U), prior, self.jitter)
             noise = fit_noise(

@@ -88,13 +88,14 @@ class Likelihood:
         self.data, self.cat_dims, self.jitter = blocks, cat_dims, jitter
         self._y_and_ones = torch.stack([blocks.y, torch.ones_like(blocks.y)], -1)
         d = blocks.U.shape[-1]
-        varying = int((blocks.U[:1, :1] != blocks.U).flatten(0, 1).any(0).sum()) or d
+        varies = (blocks.U[:1, :1] != blocks.U).flatten(0, 1).any(0).numpy(force=True)
+        varying = int(varies.sum()) or d
         # Fewer designs than variables are all about equally far apart, and can only show a trend.
         stretch = math.sqrt(varying * max(1, varying / blocks.y.numel()))
         lengthscale = (prior.lengthscale[0] * stretch, prior.lengthscale[1])
         medians, deviations = np.array([lengthscale] * d + [prior.variance, prior.noise_factor]).T
         covariance = np.diag(deviations**2)
-        covariance[:d, :d] += prior.shared**2
+        covariance[:d, :d] += prior.shared**2 * np.outer(varies, varies)
         self.centre, self.precision = np.log(medians), np.linalg.inv(covariance)
         self.lower = np.log([1e-3] * d + [1e-6, 1e-12])
         self.upper = np.log([1e3] * d + [1e5, 1e6])

@@ -11,6 +11,7 @@ from ax.utils.sensitivity.sobol_measures import ax_parameter_sens
 
 from botorch_qhsri._loop import surrogate
 from botorch_qhsri._models import fit_gp
+from botorch_qhsri._models.warp import WarpedGP
 from tests.ax.helpers import bowl, complete, loss, make_client, run, started
 
 POINT = {"x": 2.0, "y": 180.0}
@@ -97,6 +98,8 @@ def test_leaving_one_arm_out_needs_no_refit_and_matches_direct_conditioning(call
                 (gp.mean_module.constant + solved @ y[rest]).reshape(1, 1),
                 (K[i, i] - solved @ K[rest, i]).reshape(1, 1),
             )
+            if isinstance(fitted := adapter.surrogate.fits.model, WarpedGP):
+                mean, variance = fitted.outcome_transform.moments(mean, variance)
             assert result.predicted.means[0] == pytest.approx(mean.item(), abs=1e-6)
             assert result.predicted.covariance[0, 0] == pytest.approx(variance.item(), rel=1e-4)
 

@@ -146,7 +146,7 @@ def test_max_replicates_holds_across_portfolios_and_an_abandoned_arm_never_retur
 
 @pytest.mark.slow
 def test_batch_trials_weigh_arms_by_their_runs(calls):
-    client = started(noisy(), replicate=True)
+    client = started(noisy(), replicate=True, warp=False)
     experiment, strategy = client._experiment, client._generation_strategy
     ((generator_run,),) = strategy.gen(experiment, n=200)
     assert sum(generator_run.weights) == 200 and max(generator_run.weights) > 1

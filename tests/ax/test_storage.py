@@ -34,7 +34,7 @@ from botorch_qhsri.ax import _queue
 from tests.ax.helpers import loss
 
 built, build = [], _queue.Proposal
-_queue.Proposal = lambda *given: built.append(len(given[3].X_pending)) or build(*given)
+_queue.Proposal = lambda *given: built.append(len(given[1].X_pending)) or build(*given)
 report = []
 for client in (
     Client.load_from_json_file(sys.argv[1]),

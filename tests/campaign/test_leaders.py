@@ -7,6 +7,7 @@ from botorch.utils.multi_objective import is_non_dominated
 
 from botorch_qhsri import LocalGP, Optimizer, fit_gp
 from botorch_qhsri._loop import surrogate
+from botorch_qhsri._qhsri.warped import latent_model
 from botorch_qhsri._tuning import ERROR_DOF
 
 UNIT = [[0.0], [1.0]]
@@ -18,7 +19,7 @@ def noise(*shape):
 
 
 def told(f, deviation, runs=4, **keywords):
-    opt = Optimizer(UNIT, noisy=True, seed=0, warp=False, **keywords)
+    opt = Optimizer(UNIT, noisy=True, seed=0, **keywords)
     X = GRID.repeat(runs, 1)
     opt.tell(X, f(X) + torch.as_tensor(deviation) * noise(*f(X).shape))
     return opt
@@ -49,7 +50,7 @@ def test_one_objective_agrees_with_the_posterior(local, monkeypatch):
         monkeypatch.setattr(surrogate, "fit_gp", functools.partial(fit_gp, max_exact_designs=0))
     opt = told(lambda X: -hill(X), 0.3, maximize=False)
     leaders, samples = opt.leaders(top=4, level=0.8), draws(opt, GRID)
-    assert isinstance(opt._planner._fitted[1].model, LocalGP) == local
+    assert isinstance(latent_model(opt._planner._fitted[1].model), LocalGP) == local
     assert all(map(torch.equal, (leaders.X, leaders.Y), opt.best(4)))
     rows = rows_of(leaders.X)
     wins = samples[..., 0].argmin(1).bincount(minlength=12) / len(samples)

@@ -8,8 +8,9 @@ from torch import Tensor
 
 from botorch_qhsri import _tuning as tuning
 from botorch_qhsri._core.improvement import corners_among
+from botorch_qhsri._core.sums import sum_by
 from botorch_qhsri._models.posterior.candidates import Candidates
-from botorch_qhsri._problem.space.rows import total_by_design
+from botorch_qhsri._problem.space.rows import nearest
 from botorch_qhsri._qhsri.batch.base import Batch
 from botorch_qhsri._qhsri.batch.ordering import greedy_order
 from botorch_qhsri._qhsri.batch.spacing import apart, has_room, room_of
@@ -24,6 +25,7 @@ class BatchInRounds(Batch):
         super().__init__(search)
         self._latest: Candidates | None = None
         self._room: Tensor | None = None  # of the candidates, once `admit` needs it
+        self._first_size = tuning.ROUND if self.incumbent.p == 1 else tuning.FIRST_ROUND_ON_A_FRONT
         self._planned = 0  # the sizes of the rounds so far, which they need not have filled
         self._fantasize_pending()
 
@@ -52,7 +54,7 @@ class BatchInRounds(Batch):
     def designs_to_replicate(self) -> int:
         """A new design tells more than a replicate, but it costs every later model."""
         load = len(self.problem.observed.evaluated.X) / tuning.COSTLY_DESIGNS
-        return max(round(tuning.ROUND * (1 - load)), tuning.SHARPE_RUNS)
+        return round(tuning.ROUND * max(1 - load, 0.1))
 
     def for_replicates(self) -> tuple[Tensor, Weighted]:
         """Each design claims about one run, and the first portfolio some more by its weights.
@@ -67,8 +69,9 @@ class BatchInRounds(Batch):
         log_ei = self._search.incumbent.log_ei(Candidates.at(X, problem.posterior))
         runs = torch.linspace(1, 0.75, len(X), dtype=X.dtype, device=X.device)
         runs /= ((log_ei.max() - log_ei) / tuning.SHORTFALL).clamp_min(1)
-        weights = total_by_design(X, self.assets, first.shares, problem.space.tolerance)
-        runs += tuning.SHARPE_RUNS * weights
+        _, stand_in = nearest(problem.space.to_unit(self.assets), problem.space.to_unit(X))
+        weights = sum_by(stand_in, first.shares, len(X))  # near-copies were left out
+        runs += tuning.SHARPE_RUNS * self._first_size * weights
         rows = torch.arange(len(X), device=X.device)
         return X, replace(first, rows=rows, shares=runs / runs.sum(), lead=rows[: len(first.lead)])
 
@@ -98,9 +101,9 @@ class BatchInRounds(Batch):
         return rows[greedy_order(self.posterior.covariance(listed.X), priority)[:size]]
 
     def _next_size(self) -> int:
-        """Each round triples the batch. On a front it starts small, as each design moves that."""
-        first = tuning.ROUND if self.incumbent.p == 1 else tuning.FIRST_ROUND_ON_A_FRONT
-        size = min(max(first, 2 * self._planned), tuning.MAX_CONDITIONED // 2 - self._planned)
+        """Each round triples the batch."""
+        size = max(self._first_size, 2 * self._planned)
+        size = min(size, tuning.MAX_CONDITIONED // 2 - self._planned)
         self._planned += size
         return size
 
