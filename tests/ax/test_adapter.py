@@ -98,7 +98,7 @@ def test_leaving_one_arm_out_needs_no_refit_and_matches_direct_conditioning(call
                 (gp.mean_module.constant + solved @ y[rest]).reshape(1, 1),
                 (K[i, i] - solved @ K[rest, i]).reshape(1, 1),
             )
-            if isinstance(fitted := adapter.surrogate.fits.model, WarpedGP):
+            if isinstance(fitted := adapter.surrogate.fits.fit_all()[0], WarpedGP):
                 mean, variance = fitted.outcome_transform.moments(mean, variance)
             assert result.predicted.means[0] == pytest.approx(mean.item(), abs=1e-6)
             assert result.predicted.covariance[0, 0] == pytest.approx(variance.item(), rel=1e-4)

@@ -221,7 +221,7 @@ def test_noisy_best_is_the_estimate_not_the_luckiest_run():
 
 
 def test_a_noisy_campaign_replicates_within_its_caps():
-    opt = loop(Optimizer(SQUARE, noisy=True, max_replicates=12, seed=0), noisy_bowl, 200, 3)
+    opt = loop(Optimizer(SQUARE, noisy=True, max_replicates=12, seed=0), noisy_bowl, 600, 2)
     counts = tally(opt.X)
     assert max(counts.values()) == 12 and len(counts) < 450
     assert (opt.best()[0] - 0.3).abs().max() < 0.15
