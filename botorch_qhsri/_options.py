@@ -21,7 +21,7 @@ class QHSRIOptions:
             the space of means and deviation.
         conditioning: whether a batch is built in rounds, each of which takes account of the
             evaluations chosen before it. False is the paper's single portfolio, with none of the
-            other departures either: no spacing, merging or first run for the best mean.
+            other departures either: no spacing, region or first run for the best mean.
         min_probability: the filter drops assets less likely than this to improve (to be
             non-dominated, with several objectives), but never all of them. None
             means 1/3, or 1 on a small pool (see docs/method.md).

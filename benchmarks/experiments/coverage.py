@@ -8,12 +8,15 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 import torch
 from botorch import test_functions as stock
 from botorch.test_functions.base import BaseTestProblem
 
 from benchmarks.harness.results import write_record
 from benchmarks.problems import Task
+from benchmarks.problems.scored import simulators
+from benchmarks.problems.scored.base import Problem
 from benchmarks.problems.synthetic import NoisyBranin
 from benchmarks.report.noise_tables import COVERAGE, make_tables
 from botorch_qhsri import Optimizer
@@ -32,7 +35,24 @@ PROBLEMS: dict[str, Callable[[], BaseTestProblem]] = {
 }
 
 
-def campaign(task: Task, seed: int) -> dict:
+SKEWED = {
+    "an epidemic's squared error": simulators.outbreak,
+    "rare large losses": partial(simulators.rare_losses, 2),
+}
+
+
+class Simulated:
+    """A simulator as a `Task`. Its true value is the mean of 20,000 runs."""
+
+    def __init__(self, problem: Problem, seed: int) -> None:
+        self.problem, self.dim, self.rng = problem, problem.d, np.random.default_rng(seed)
+
+    def evaluate(self, X: torch.Tensor, noise: bool = True) -> torch.Tensor:
+        designs = self.problem.from_unit(X.numpy()).repeat(1 if noise else 20_000, 0)
+        return -torch.tensor(self.problem.run(designs, self.rng)).view(len(X), -1).mean(1)
+
+
+def campaign(task: Task | Simulated, seed: int) -> dict:
     """The best design's estimate and true value, and its interval at each of the `LEVELS`."""
     opt = Optimizer([[0.0] * task.dim, [1.0] * task.dim], noisy=True, seed=seed)
     with torch.random.fork_rng():
@@ -62,5 +82,7 @@ def main(argv: list[str] | None = None) -> None:
         name: [campaign(Task(make(), noisy=True), seed) for seed in seeds]
         for name, make in PROBLEMS.items()
     }
+    for name, simulator in SKEWED.items():
+        runs[name] = [campaign(Simulated(simulator(seed), seed), seed) for seed in seeds]
     write_record(args.out / COVERAGE, {"levels": LEVELS, "runs": runs})
     print(make_tables(args.out)["noise-coverage"])
