@@ -60,9 +60,9 @@ SHARPE_RUNS = 1 / 3  # that follow the Sharpe weights, for each design of the fi
 SHORTFALL = 5.0  # in log EI, about three deviations: a design further behind gets fewer runs
 
 # The best designs
-# Of the Student t for their errors. A GP takes its kernel for certain, and is most often wrong at
-# an optimum: its normal intervals are too narrow there.
-ERROR_DOF = 2
+# Of the Student t for their errors, and its scale in deviations. A GP takes its kernel for certain,
+# and is most often wrong at an optimum: its normal intervals are too narrow there.
+ERROR_DOF, ERROR_SCALE = 2, 1.2
 
 # The initial design
 FEWEST_RESULTS = 5  # for a model: on measured pools these already beat more space-filling

@@ -74,7 +74,10 @@ class Standings:
             mean, deviation = planner.estimate(state, X)
             own, said = (each.double().cpu().numpy() for each in (Y, mean))
             mean = domain.tensor(_supported(said, own, scored, group.ravel(), self._objectives))
-            Y, deviation = torch.where(is_exact, Y, mean), deviation * ~is_exact
+            Y, deviation = (
+                torch.where(is_exact, Y, mean),
+                tuning.ERROR_SCALE * deviation * ~is_exact,
+            )
         inside = domain.space.contains(X)
         if named is not None and named.constraints:  # a study's values may have been rounded
             missed = named.decode(designs[~inside.cpu().numpy()], snap=False)

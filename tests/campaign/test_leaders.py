@@ -8,7 +8,7 @@ from botorch.utils.multi_objective import is_non_dominated
 from botorch_qhsri import LocalGP, Optimizer, fit_gp
 from botorch_qhsri._loop import surrogate
 from botorch_qhsri._qhsri.warped import latent_model
-from botorch_qhsri._tuning import ERROR_DOF
+from botorch_qhsri._tuning import ERROR_DOF, ERROR_SCALE
 
 UNIT = [[0.0], [1.0]]
 GRID = torch.linspace(0, 1, 12, dtype=torch.float64)[:, None]
@@ -37,7 +37,7 @@ def draws(opt, X):
         posterior = model.posterior(X)
         errors = posterior.rsample(torch.Size([8000])) - posterior.mean
         spread = torch.distributions.Chi2(ERROR_DOF).sample((8000, 1, errors.shape[-1])) / ERROR_DOF
-    return (posterior.mean + errors / spread.sqrt()) * opt._planner.objectives.signs
+    return (posterior.mean + ERROR_SCALE * errors / spread.sqrt()) * opt._planner.objectives.signs
 
 
 def rows_of(X):
