@@ -14,6 +14,7 @@ from botorch_qhsri._core.dominance import non_dominated
 from botorch_qhsri._extras import require
 from botorch_qhsri._problem.outcomes import infer_ref_point, read_ref_point
 from botorch_qhsri._qhsri.portfolio import Portfolio
+from botorch_qhsri._study.campaign import Campaign
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -82,7 +83,7 @@ def plot_portfolio(
 
 
 def plot_progress(
-    optimizer: Optimizer,
+    optimizer: Optimizer | Campaign,
     *,
     over: str = "evaluations",
     ref_point: Tensor | Sequence[float] | None = None,
@@ -96,7 +97,7 @@ def plot_progress(
     go by the current model's estimates at the designs run so far, not by lucky results.
 
     Args:
-        optimizer: a live campaign, or one from `Optimizer.read`.
+        optimizer: a live one, one from `Optimizer.read`, or a `Campaign`, whose names label axes.
         over: the x-axis, "evaluations" or "time".
         ref_point: for the hypervolume, one value for each objective. The default is the
             optimizer's, or else a point just behind the front.
@@ -109,8 +110,14 @@ def plot_progress(
         >>> plot_progress(optimizer).axes[0].get_xlabel()
         'evaluations'
     """
+    names = []
+    if isinstance(optimizer, Campaign):
+        view = optimizer._view()
+        optimizer, names = view.optimizer, [name.replace("$", r"\$") for name in view.objectives]
     if not isinstance(optimizer, Optimizer):
-        raise TypeError(f"optimizer must be an Optimizer, got optimizer={show(optimizer)}.")
+        raise TypeError(
+            f"optimizer must be an Optimizer or a Campaign, got optimizer={show(optimizer)}."
+        )
     if over not in ("evaluations", "time"):
         raise ValueError(f"over must be 'evaluations' or 'time', got over={over!r}.")
     history, signs = optimizer.history(), np.where(optimizer.maximize, 1.0, -1.0)
@@ -128,7 +135,7 @@ def plot_progress(
         name = "best estimate" if optimizer.noisy else "best so far"
         left.scatter(x, observed[:, 0], s=6, color=_GREY, label="results")
         left.step(x, np.where(np.isinf(best), np.nan, best), where="post", color=_BLUE, label=name)
-        left.set(xlabel=label, ylabel="objective")
+        left.set(xlabel=label, ylabel=names[0] if names else "objective")
         left.legend(loc="lower right" if optimizer.maximize[0] else "upper right")
         _draw_counts(right, x, _array(history.X), failed)
         right.set(xlabel=label)
@@ -141,7 +148,8 @@ def plot_progress(
         name = "estimated front" if optimizer.noisy else "front"
         right.scatter(observed[:, 0], observed[:, 1], s=6, color=_GREY, label="results")
         right.scatter(front[:, 0], front[:, 1], s=16, color=_BLUE, label=name)
-        right.set(xlabel="objective 0", ylabel="objective 1")
+        names = names or ["objective 0", "objective 1"]
+        right.set(xlabel=names[0], ylabel=names[1])
         right.legend(loc="upper right")
     return left.figure
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from botorch_qhsri._problem.arithmetic import COARSEST, ROUNDING, ArithmeticConstraint
 from botorch_qhsri._problem.parameters import (
     Choice,
     Parameter,
@@ -20,9 +21,6 @@ from botorch_qhsri._problem.parameters import (
 )
 
 __all__ = ["Choice", "LinearConstraint", "NamedSpace", "Parameter", "Range", "Value"]
-
-_ROUNDING = 1e-10  # of the size of a constraint's terms
-_COARSEST = 0.01  # of that size: digits that leave more open than this are no excuse
 
 
 @dataclass(frozen=True)
@@ -39,6 +37,11 @@ class LinearConstraint:
         if not all(map(is_number, [*self.weights.values(), self.bound])):
             raise ValueError(f"weights and bound must be finite numbers, got {self}")
 
+    @property
+    def names(self) -> list[str]:
+        """The parameters and constants that it involves."""
+        return list(self.weights)
+
     def holds(self, values: Mapping[str, Any], rounded: Collection[str] = ()) -> bool:
         """Whether one design's `values` meet the constraint, or could have before rounding.
 
@@ -47,13 +50,16 @@ class LinearConstraint:
         """
         terms = [weight * values[name] for name, weight in self.weights.items()]
         excess, size = sum(terms) - self.bound, sum(map(abs, terms))
-        slack = _ROUNDING * size
+        slack = ROUNDING * size
         loose = [name for name in self.weights if name in rounded]
         if places := max((decimals(values[name]) for name in loose), default=0):
             reach = sum(abs(self.weights[name]) for name in loose) * 10.0**-places / 2
-            slack += min(reach, _COARSEST * max(size, abs(self.bound)))
+            slack += min(reach, COARSEST * max(size, abs(self.bound)))
         too_high, too_low = excess > slack, excess < -slack
         return not ((too_high and self.relation != ">=") or (too_low and self.relation != "<="))
+
+
+Constraint = LinearConstraint | ArithmeticConstraint
 
 
 class NamedSpace:
@@ -79,7 +85,7 @@ class NamedSpace:
         self,
         parameters: Mapping[str, Parameter],
         constants: Mapping[str, Any] | None = None,
-        constraints: Iterable[LinearConstraint] = (),
+        constraints: Iterable[Constraint] = (),
     ) -> None:
         self.parameters = dict(parameters)
         self.constants = dict(constants or {})
@@ -99,7 +105,7 @@ class NamedSpace:
         """`bounds`, and those other keywords of `Optimizer` that this space needs.
 
         They are `discrete_dims`, `cat_dims`, `inequality_constraints`, `equality_constraints`,
-        `nonlinear_inequality_constraints` (for a constraint on a log scale) and
+        `nonlinear_inequality_constraints` (for arithmetic, or a sum on a log scale) and
         `post_processing_func` (for steps on a log scale, or too many to list). All can be pickled.
         """
         parameters = list(self.parameters.values())
@@ -164,8 +170,11 @@ class NamedSpace:
             for name, parameter in self.parameters.items()
         ) and all(rule.holds({**values, **self.constants}, rounded) for rule in self.constraints)
 
-    def _check(self, constraint: LinearConstraint) -> None:
-        for name in constraint.weights:
+    def _check(self, constraint: Constraint) -> None:
+        is_equality, weights = False, dict.fromkeys(constraint.names, 1.0)
+        if isinstance(constraint, LinearConstraint):
+            is_equality, weights = constraint.relation == "==", dict(constraint.weights)
+        for name in constraint.names:
             parameter = self.parameters.get(name)
             if parameter is None and name not in self.constants:
                 known = suggestion(name, [*self.names, *self.constants])
@@ -174,13 +183,15 @@ class NamedSpace:
                 parameter is None and not is_number(self.constants[name])
             ):
                 raise ValueError(f"A constraint names {name!r}, which is not an ordered number.")
-            if parameter is not None and parameter.log and constraint.relation == "==":
+            if parameter is not None and parameter.log and is_equality:
                 raise ValueError(f"An equality cannot name {name!r}, which is on a log scale.")
-        if not any(w and name in self.parameters for name, w in constraint.weights.items()):
+        if not any(w and name in self.parameters for name, w in weights.items()):
             raise ValueError("A constraint must name at least one parameter.")
 
-    def _translated(self, constraint: LinearConstraint) -> tuple[str, tuple]:
+    def _translated(self, constraint: Constraint) -> tuple[str, tuple]:
         """The keyword that takes `constraint`, and its entry there."""
+        if isinstance(constraint, ArithmeticConstraint):
+            return "nonlinear_inequality_constraints", (_ArithmeticSlack(constraint, self), True)
         sign = -1.0 if constraint.relation == "<=" else 1.0
         free = {n: sign * w for n, w in constraint.weights.items() if n in self.parameters}
         fixed = sum(w * self.constants[n] for n, w in constraint.weights.items() if n not in free)
@@ -222,3 +233,18 @@ class _Slack:
         terms = zip(self.columns, self.weights, self.logs, strict=True)
         total = sum(w * (10 ** X[..., j] if log else X[..., j]) for j, w, log in terms)
         return (total - self.bound) / (abs(self.bound) or 1.0)
+
+
+@dataclass(frozen=True)
+class _ArithmeticSlack:
+    """By how much a tensor of designs (`... x d`) meets an arithmetic constraint."""
+
+    constraint: ArithmeticConstraint
+    space: NamedSpace
+
+    def __call__(self, X: Any) -> Any:
+        values, used = dict(self.space.constants), self.constraint.names
+        for j, (name, parameter) in enumerate(self.space.parameters.items()):
+            if name in used:
+                values[name] = 10 ** X[..., j] if parameter.log else X[..., j]
+        return self.constraint.slack(values, X)

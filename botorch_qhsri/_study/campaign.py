@@ -19,7 +19,7 @@ from botorch_qhsri._study.columns import labels_of
 from botorch_qhsri._study.durations import seconds
 from botorch_qhsri._study.file import Study, read_study
 from botorch_qhsri._study.report.export import named_table
-from botorch_qhsri._study.rows import column_names, read_rows
+from botorch_qhsri._study.rows import column_names, read_designs, read_rows
 from botorch_qhsri._study.sheets.reading import read_sheet
 from botorch_qhsri._study.sheets.sheet import Sheet, sheet_of
 from botorch_qhsri._study.simulators import Command, Function
@@ -137,7 +137,7 @@ class Campaign:
             if not isinstance(plain(flag), bool):
                 raise TypeError(f"{name} must be True or False, got {name}={flag!r}.")
         self._reread()
-        table = self._sheet(results, decimal=decimal, encoding=encoding, worksheet=sheet)
+        table = self._sheet(results, "results", decimal, encoding, sheet)
         with self._turn("tell") as ledger, in_bulk():
             problem, pool = self._study.problem, self._study.pool
             rows = read_rows(table, problem, ledger, pool, outside)
@@ -214,20 +214,29 @@ class Campaign:
         """
         view, problem = self._view(), self._study.problem
         leaders = view.optimizer.leaders(top, level)
-        rows = problem.space.decode(leaders.X, snap=False)
-        for suffix, values in (
-            ("", leaders.Y),
-            ("_lower", leaders.lower),
-            ("_upper", leaders.upper),
-        ):
-            for row, numbers in zip(rows, values.tolist(), strict=True):
-                for j in view.outputs:
-                    name = problem.columns[j]
-                    row[problem.own(name + suffix) if suffix else name] = numbers[j]
+        rows = view.estimates(leaders.X, leaders.Y, leaders.lower, leaders.upper)
         for word, values in (("probability", leaders.probability), ("runs", leaders.runs)):
             for row, value in zip(rows, values.tolist(), strict=True):
                 row[problem.own(word)] = value
         return rows
+
+    def predict(
+        self, designs: Any, level: float = 0.9, *, outside: bool = False, **options: str | None
+    ) -> list[dict[str, Any]]:
+        """What the model expects of `designs`, which are not stored.
+
+        Each row has its parameters, and each outcome with its interval as in `best`. The
+        intervals are for a design's mean, not for single runs.
+
+        Args:
+            designs: dicts, a DataFrame, or the path of a sheet.
+            level: the chance that an interval holds the truth.
+            outside, options: `outside`, `decimal`, `encoding` and `sheet`, as in `tell`.
+        """
+        view, problem = self._view(), self._study.problem
+        table = self._sheet(designs, "designs", **options)
+        X = problem.space.encode(read_designs(table, problem, outside))
+        return view.estimates(X, *view.predict(X, level)) if len(X) else []
 
     def history(self) -> list[dict[str, Any]]:
         """Every evaluation, finished and then pending, with the columns of `qhsri show --csv`."""
@@ -325,14 +334,22 @@ class Campaign:
             simulator.check_program()
         return simulator
 
-    def _sheet(self, results: Any, **options: Any) -> Sheet:
+    def _sheet(
+        self,
+        results: Any,
+        source: str,
+        decimal: str | None = None,
+        encoding: str | None = None,
+        sheet: str | None = None,
+    ) -> Sheet:
         problem = self._study.problem
+        options = {"decimal": decimal, "encoding": encoding, "worksheet": sheet}
         if isinstance(results, str | os.PathLike):
             path = None if results == "-" else Path(results).expanduser()
             return read_sheet(path, column_names(problem), labels_of(problem.space), **options)
         if any(options.values()):
-            raise ValueError("decimal, encoding and sheet are for results in a file.")
-        return sheet_of(results, column_names(problem), "results")
+            raise ValueError(f"decimal, encoding and sheet are for {source} in a file.")
+        return sheet_of(results, column_names(problem), source)
 
     def _rows(
         self, ledger: Ledger, ids: Iterable[int], designs: Sequence[Design] = ()

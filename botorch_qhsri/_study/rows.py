@@ -100,6 +100,24 @@ def read_rows(
     return rows
 
 
+def read_designs(sheet: Sheet, problem: NamedProblem, outside: bool) -> list[dict[str, Any]]:
+    """The parameters' values in every row. The first bad cell raises a ValueError."""
+    space = problem.space
+    sheet.check_calculated()
+    ranges = [name for name, parameter in space.parameters.items() if isinstance(parameter, Range)]
+    sheet.skip_legends(ranges, labels_of(space))
+    _check_constants(sheet, problem, list(range(len(sheet.rows))))
+    rows: list[dict[str, Any]] = [{} for _ in sheet.rows]
+    for name, parameter in space.parameters.items():
+        if rows and name not in sheet.columns:
+            found = suggestion(name, sheet.others) if sheet.others else ""
+            raise ValueError(f"{sheet.source} has no column {name!r}{found}.")
+        for i, value in enumerate(parameter_values(sheet, name, parameter)):
+            rows[i][name] = blank_value(parameter) if value is MISSING else value
+            _check_value(sheet, i, name, rows[i][name], problem, outside)
+    return rows
+
+
 def is_same(first: Any, second: Any) -> bool:
     """Whether two values are equal, but for digits that a spreadsheet drops."""
     if type(second) is float and is_number(first):

@@ -26,6 +26,7 @@ import zipfile
 from collections import Counter
 from pathlib import Path
 
+from botorch_qhsri._problem.arithmetic import ArithmeticConstraint
 from botorch_qhsri._problem.named import Range
 from botorch_qhsri._problem.stated.expressions import read_constraint
 from botorch_qhsri._problem.stated.problem import read_problem, stored_problem
@@ -196,8 +197,13 @@ def constraints(rng):
     try:
         tree = ast.parse(text.strip(), mode="eval").body
         sides = [arithmetic(part, values) for part in (tree.left, *tree.comparators)]
-    except (SyntaxError, ValueError, RecursionError, MemoryError, OverflowError):
+    except (SyntaxError, ValueError, KeyError, RecursionError, MemoryError, ArithmeticError):
         return True  # such as "2 a = 1", which only we read
+    if isinstance(rule, ArithmeticConstraint):
+        slack = (sides[1] - sides[0]) * {ast.LtE: 1, ast.GtE: -1}[type(tree.ops[0])]
+        is_clear = math.isfinite(slack) and abs(slack) > 1e-9 * sum(map(abs, sides))
+        assert not is_clear or rule.holds(values) == (slack > 0), text
+        return True
     assert rule.relation == {ast.LtE: "<=", ast.GtE: ">=", ast.Eq: "=="}[type(tree.ops[0])], text
     terms = [*(weight * values[name] for name, weight in rule.weights.items()), -rule.bound]
     size = sum(map(abs, [*terms, *sides, 1]))

@@ -106,7 +106,7 @@ def test_linear_constraints_are_read(text, weights, relation, bound):
 
 
 @pytest.mark.parametrize(
-    "text", ["a * b <= 1", "a < 1", "a + b", "0 <= a <= 1", "a <=", "", "a/0=1"]
+    "text", ["a * b == 1", "a < 1", "a + b", "0 <= a <= 1", "a <=", "", "a/0=1"]
 )
 def test_other_expressions_are_refused(text):
     with pytest.raises(ValueError, match=re.escape(repr(text))):

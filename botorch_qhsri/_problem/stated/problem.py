@@ -30,7 +30,7 @@ class NamedProblem:
         objectives: whether each is maximised.
         references: the worst value of interest of each objective, or of none.
         limits: the lower and upper limit of each constrained output.
-        inequalities: the text of each linear constraint, by its label.
+        inequalities: the text of each constraint on parameters, by its label.
     """
 
     space: NamedSpace

@@ -46,6 +46,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
             "run one row of a sheet and store it, as a task of a job array",
         ),
         ("abandon", _add_abandon, "forget pending evaluations that will never be told"),
+        ("predict", _add_predict, "print what the model expects of the designs in a sheet"),
         ("show", _add_show, "print a campaign's progress and best designs"),
     ):
         keywords: dict[str, Any] = {"description": summary, "allow_abbrev": name == "show"}
@@ -121,8 +122,24 @@ def _add_tell(parser: argparse.ArgumentParser) -> None:
     summary = "CSV or .xlsx, or a pattern such as results/*.csv; - is standard input"
     add("sheets", nargs="+", action=_Expanded, metavar="sheet", help=summary)
     add("--replace", action="store_true", help="correct results that are already stored")
-    add("--outside", action="store_true", help="accept values beyond their ranges")
     add("--as-new", action="store_true", help="store rows without ids even if equal ones exist")
+    _add_reading(parser)
+
+
+def _add_designs(parser: argparse.ArgumentParser) -> None:
+    _add_study(parser)
+    parser.add_argument("designs", metavar="sheet", help="CSV or .xlsx; - is standard input")
+    _add_reading(parser)
+
+
+def _add_predict(parser: argparse.ArgumentParser) -> None:
+    _add_designs(parser)
+    parser.add_argument("--level", type=_number, default=0.9, help="of the intervals (0.9)")
+
+
+def _add_reading(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--outside", action="store_true", help="accept values beyond their ranges")
     add("--decimal", choices=("point", "comma"), help="if the numbers do not show it")
     add("--encoding", metavar="NAME", help="such as cp1251, if it is not found by itself")
     add("--sheet", metavar="NAME", help="the worksheet of a workbook")

@@ -1,4 +1,4 @@
-"""The commands that drive a study through files. Of these only `ask` imports torch."""
+"""The commands that drive a study through files. Of these `ask` and `predict` import torch."""
 
 import sys
 from argparse import Namespace
@@ -18,6 +18,8 @@ from botorch_qhsri._study.sheets.cells import printable
 from botorch_qhsri._study.sheets.reading import read_sheet
 from botorch_qhsri._study.sheets.sheet import Names
 from botorch_qhsri._study.sheets.writing import write_sheet
+
+_READING = ("outside", "decimal", "encoding", "sheet")
 
 
 def init(arguments: Namespace) -> None:
@@ -74,10 +76,19 @@ def say_copied(path: Path, copy: Path | None) -> None:
 def tell(arguments: Namespace) -> None:
     """Store the results of each sheet in turn."""
     campaign = _campaign(arguments)
-    names = ("replace", "outside", "as_new", "decimal", "encoding", "sheet")
+    names = ("replace", "as_new", *_READING)
     for path in arguments.sheets:
         receipt = campaign.tell(path, **{name: getattr(arguments, name) for name in names})
         print(printable(f"{path}: {receipt}" if len(arguments.sheets) > 1 else str(receipt)))
+
+
+def predict(arguments: Namespace) -> None:
+    """Print a sheet's designs with the model's estimates, as CSV."""
+    options = {name: getattr(arguments, name) for name in _READING}
+    rows = _campaign(arguments).predict(arguments.designs, arguments.level, **options)
+    if not rows:
+        raise ValueError(f"{arguments.designs} has no rows.")
+    write_sheet(None, list(rows[0]), (list(row.values()) for row in rows))
 
 
 def evaluate(arguments: Namespace) -> int:

@@ -5,6 +5,7 @@ from datetime import datetime
 from typing import Any
 
 import moocore
+from torch import Tensor
 
 from botorch_qhsri._campaign.optimizer import Optimizer
 from botorch_qhsri._errors import NoResultError
@@ -81,7 +82,7 @@ def best_designs(view: View, top: int | None) -> str:
     table = [[printable(cell) for cell in row] for row in table]
     widths = [max(map(len, cells)) + 2 for cells in zip(*table, strict=True)]
     lines = ["".join(map(str.rjust, row, widths)) for row in table]
-    return "\n".join(["", title, *lines, *textwrap.wrap(remark, 100)])
+    return "\n".join(["", title, *lines, *textwrap.wrap(printable(remark), 100)])
 
 
 def best_table(view: View, top: int) -> tuple[str, list[list[str]], str]:
@@ -103,8 +104,9 @@ def best_table(view: View, top: int) -> tuple[str, list[list[str]], str]:
         [*(f"{v:.6g}" for v in y), *x] for y, x in zip(Y, view.cells(leaders.X[shown]), strict=True)
     ]
     equal = ALL_EQUAL if are_all_equal(view.optimizer.Y.cpu().numpy()) else ""
+    bounds = _on_bounds(view, leaders.X[0]) if single else ""
     if not noisy:
-        return title, table, equal
+        return title, table, equal or bounds
     chance = "P(best)" if single else "P(front)"
     table[0] += ["runs", *(f"{name} {_LEVEL:.0%}" for name in names), chance]
     for row, i, *ends in zip(table[1:], shown, lower, upper, strict=True):
@@ -113,7 +115,13 @@ def best_table(view: View, top: int) -> tuple[str, list[list[str]], str]:
     remark = "The intervals are for a design's mean, not for single runs."
     if leaders.tied:
         remark += f" The data do not yet settle {'which is best' if single else 'the front'}."
-    return f"{title} (the model's estimates)", table, equal or remark
+    return f"{title} (the model's estimates)", table, equal or f"{remark} {bounds}".strip()
+
+
+def _on_bounds(view: View, x: Tensor) -> str:
+    ends = [f"the {end} bound of {name}" for name, end in view.on_bounds(x).items()]
+    remark = f"The best design lies on {' and '.join(ends)}, so a wider range may hold better."
+    return remark if ends else ""
 
 
 def _interval(low: float, high: float) -> str:

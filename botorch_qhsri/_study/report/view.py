@@ -2,12 +2,17 @@
 
 from typing import Any
 
+from scipy.special import stdtrit
 from torch import Tensor
 
+from botorch_qhsri import _tuning as tuning
 from botorch_qhsri._campaign.optimizer import Optimizer
+from botorch_qhsri._checks import as_number
 from botorch_qhsri._problem.named import Choice, Parameter, Range
 from botorch_qhsri._problem.parameters import spelled
 from botorch_qhsri._problem.stated.problem import NamedProblem, stored_problem
+
+_AT_A_BOUND = 1e-4  # of a range
 
 
 class View:
@@ -35,6 +40,35 @@ class View:
         self.objectives = [name for j, name in enumerate(self.y_names) if j not in limits]
         if optimizer._planner.objectives.describe()["posterior_transform"] is not None:
             self.objectives = [f"objective {i}" for i in range(len(optimizer.maximize))]
+
+    def predict(self, X: Any, level: float) -> tuple[Tensor, Tensor, Tensor]:
+        """The estimates (`n x m`) at `X` (`n x d`), and the ends of their intervals."""
+        if not 0 < (chance := as_number("level", level)) < 1:
+            raise ValueError(f"level must lie between 0 and 1, got level={level!r}.")
+        mean, variance = self.optimizer.predict(X)
+        margin = float(stdtrit(tuning.ERROR_DOF, (1 + chance) / 2)) * variance.sqrt()
+        return mean, mean - margin, mean + margin
+
+    def estimates(self, X: Any, Y: Tensor, lower: Tensor, upper: Tensor) -> list[dict[str, Any]]:
+        """A study's designs (`n x d`) as dicts, with their outcomes and intervals (`n x m`)."""
+        assert self.problem is not None
+        rows = self.problem.space.decode(X, snap=False)
+        for suffix, values in (("", Y), ("_lower", lower), ("_upper", upper)):
+            names = {j: self.y_names[j] + suffix for j in self.outputs}
+            names = {j: self.problem.own(name) if suffix else name for j, name in names.items()}
+            for row, numbers in zip(rows, values.tolist(), strict=True):
+                row.update((name, numbers[j]) for j, name in names.items())
+        return rows
+
+    def on_bounds(self, x: Tensor) -> dict[str, str]:
+        """The ranges at whose "lower" or "upper" end the design `x` (`d`) lies."""
+        found = {}
+        for (name, parameter), code in zip(self.parameters.items(), x.tolist(), strict=True):
+            if isinstance(parameter, Range) and (parameter.spacing is None or parameter.steps > 1):
+                low, high = parameter.bounds
+                if low < high and min(code - low, high - code) <= _AT_A_BOUND * (high - low):
+                    found[name] = "lower" if code - low < high - code else "upper"
+        return found
 
     def cells(self, X: Tensor) -> list[list[str]]:
         """The designs `X` (`n x d`) as short texts."""
