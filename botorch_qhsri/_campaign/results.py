@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from botorch_qhsri._campaign.evaluation import as_numbers, judged
+from botorch_qhsri._campaign.held_out import unpredicted_outputs
 from botorch_qhsri._campaign.leaders import Leaders, Standings
 from botorch_qhsri._campaign.ledger import Ledger, Outcome
 from botorch_qhsri._checks import as_count, as_number, show
@@ -119,6 +120,7 @@ class Results:
         With `noisy=True` the values are the model's estimates, which also decide what is
         feasible: the luckiest observation would flatter its design. An output whose repeated
         runs all agree is taken as it was observed. `leaders` says how sure the answer is.
+        Both warn if those estimates come from a model that is no better than a constant.
 
         Args:
             top: how many designs to give, or with several objectives how many successive fronts.
@@ -132,6 +134,7 @@ class Results:
         """
         top, standings = as_count("top", top), self._standings()
         rows, _ = standings.best(top)
+        self._warn_of_doubt()
         return standings.X[rows], standings.Y[rows]
 
     def leaders(self, top: int = 1, level: float = 0.9) -> Leaders:
@@ -154,7 +157,9 @@ class Results:
         top = as_count("top", top)
         if not 0 < (chance := as_number("level", level)) < 1:
             raise ValueError(f"level must lie between 0 and 1, got level={show(level)}.")
-        return self._standings().leaders(top, chance)
+        leaders = self._standings().leaders(top, chance)
+        self._warn_of_doubt()
+        return leaders
 
     def plausible(self, n: int = 1000) -> Tensor:
         """`n x d` draws from the posterior of the parameters, given `observed`.
@@ -183,6 +188,27 @@ class Results:
         self._check_can_judge()
         names = names or [f"x[{column}]" for column in range(planner.domain.d)]
         return draw_plausible(planner, self._ledger.snapshot(), n, names)
+
+    def _doubt(self) -> str:
+        """A sentence if the model of an objective has learnt nothing, and else ""."""
+        planner, study = self._planner, self._ledger.statement.get("study")
+        if planner.objectives.observations is not None:  # `plausible` judges that model
+            return ""
+        with planner._lock, torch.inference_mode(False):
+            outputs = unpredicted_outputs(planner._surrogate(self._ledger.snapshot()))
+        names = [
+            f"output {j}" if study is None else stored_problem(study).columns[j]
+            for j in outputs
+            if j in planner.objectives.outcomes.objective_outputs
+        ]
+        return " and ".join(names) and (
+            f"The model predicts held-out runs of {' and '.join(names)} no better than a constant, "
+            "so its estimates and its next designs are little more than guesses."
+        )
+
+    def _warn_of_doubt(self) -> None:
+        if self.noisy and (doubt := self._doubt()):
+            warnings.warn(doubt, QHSRIWarning, stacklevel=3)
 
     def _standings(self) -> Standings:
         self._check_can_judge()

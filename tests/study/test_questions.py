@@ -3,14 +3,18 @@
 import csv
 import io
 import math
+from contextlib import nullcontext
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from botorch_qhsri import Campaign, Optimizer
+from botorch_qhsri import Campaign, Optimizer, QHSRIWarning
+from botorch_qhsri._campaign.held_out import held_out_errors
+from botorch_qhsri._models.kernel import Hyperparameters
 from botorch_qhsri._study.file import read_study
 from botorch_qhsri.plotting import plot_progress
 from tests.study.helpers import square, write
@@ -111,3 +115,31 @@ def test_a_campaign_is_plotted_under_its_names(measured):
 
     left, _ = plot_progress(measured, axes=Figure().subplots(1, 2)).axes
     assert left.get_ylabel() == "y" and left.lines[0].get_ydata()[-1] == 2
+
+
+def test_held_out_errors_are_those_of_kriging_without_each_run():
+    generator = torch.Generator().manual_seed(0)
+    U, noise = torch.rand(5, 2, generator=generator).double(), torch.linspace(0.1, 0.5, 5).double()
+    group, y = torch.tensor([0, 0, 0, 1, 2, 2, 3, 4]), torch.randn(8, generator=generator).double()
+    prior = Hyperparameters("matern52", (), (0.5, 0.3), 2.0, 0.0, 1.0)
+    K = prior.covariance(U[group], U[group]) + noise[group].diag() + 1e7  # any constant mean
+    for i, error in enumerate(held_out_errors(prior, U, noise, group, y).tolist()):
+        rest = torch.arange(8) != i
+        guess = K[i, rest] @ torch.linalg.solve(K[rest][:, rest], y[rest])
+        assert error == pytest.approx(float(y[i] - guess), abs=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("noisy", ["true", "false"])
+def test_a_model_that_has_learnt_nothing_says_so(qhsri, noisy):
+    campaign, words = Campaign(write(f"noisy = {noisy}" + BOX)), "runs of y no better than a"
+    grid = [{"width": 2**i, "height": j + 1} for i in range(6) for j in range(6)]
+    results = np.random.default_rng(0).normal(size=36)
+    campaign.tell([{**x, "y": y} for x, y in zip(grid, results, strict=True)])
+    assert words in " ".join(qhsri("show study.toml --report a.html").split())
+    assert words in Path("a.html").read_text()
+    with pytest.warns(QHSRIWarning, match=words) if noisy == "true" else nullcontext():
+        campaign.best()
+    rows = [{**row, "y": row["y"] + row["height"]} for row in campaign.history()]
+    campaign.tell(rows, replace=True)
+    assert campaign.best() and "constant" not in qhsri("show study.toml")

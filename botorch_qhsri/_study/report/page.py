@@ -64,7 +64,9 @@ class _Page:
         self._failed, self._feasible = history.failed.cpu().numpy(), history.feasible.cpu().numpy()
         self._objectives[self._failed] = np.nan
         try:
-            best = view.optimizer.best()
+            standings = view.optimizer._standings()
+            rows, _ = standings.best(1)
+            best = standings.X[rows], standings.Y[rows]
         except NoResultError:
             best = history.X[:0], history.Y[:0]
         self._best_X, self._best_Y = map(_array, best)

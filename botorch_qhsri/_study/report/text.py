@@ -88,7 +88,7 @@ def best_designs(view: View, top: int | None) -> str:
 def best_table(view: View, top: int) -> tuple[str, list[list[str]], str]:
     """A title, a header with its rows, and a remark on how to read them."""
     single, noisy = len(view.objectives) == 1, view.optimizer.noisy
-    leaders = view.optimizer.leaders(top if single else 1, _LEVEL)
+    leaders = view.optimizer._standings().leaders(top if single else 1, _LEVEL)
     k = len(leaders.X)
     title = "Best design" + "s" * (k > 1) if single else f"Pareto set: {_some(k, 'design')}"
     shown = list(range(k))
@@ -104,9 +104,9 @@ def best_table(view: View, top: int) -> tuple[str, list[list[str]], str]:
         [*(f"{v:.6g}" for v in y), *x] for y, x in zip(Y, view.cells(leaders.X[shown]), strict=True)
     ]
     equal = ALL_EQUAL if are_all_equal(view.optimizer.Y.cpu().numpy()) else ""
-    bounds = _on_bounds(view, leaders.X[0]) if single else ""
+    doubts = [view.optimizer._doubt(), _on_bounds(view, leaders.X[0]) if single else ""]
     if not noisy:
-        return title, table, equal or bounds
+        return title, table, equal or " ".join(filter(None, doubts))
     chance = "P(best)" if single else "P(front)"
     table[0] += ["runs", *(f"{name} {_LEVEL:.0%}" for name in names), chance]
     for row, i, *ends in zip(table[1:], shown, lower, upper, strict=True):
@@ -115,7 +115,11 @@ def best_table(view: View, top: int) -> tuple[str, list[list[str]], str]:
     remark = "The intervals are for a design's mean, not for single runs."
     if leaders.tied:
         remark += f" The data do not yet settle {'which is best' if single else 'the front'}."
-    return f"{title} (the model's estimates)", table, equal or f"{remark} {bounds}".strip()
+    return (
+        f"{title} (the model's estimates)",
+        table,
+        equal or " ".join(filter(None, [remark, *doubts])),
+    )
 
 
 def _on_bounds(view: View, x: Tensor) -> str:
