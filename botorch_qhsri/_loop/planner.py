@@ -11,6 +11,7 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_qhsri._errors import QHSRIWarning
+from botorch_qhsri._loop.curves import Curves
 from botorch_qhsri._loop.initial import ALL_EQUAL, InitialPlan, are_all_equal, results_needed
 from botorch_qhsri._loop.plans import Plan, PortfolioPlan
 from botorch_qhsri._loop.proposal import Proposal
@@ -40,6 +41,7 @@ class Planner:
         self._initial: InitialPlan | None = None
         self._all_equal = False  # whether that alone keeps the initial design going
         self._fitted: tuple[int, Surrogate] | None = None
+        self._curves: tuple[int, Curves] | None = None
         self._regions: Regions | None = None
         self._warm_starts: Mapping[Hashable, Model] = {}
         self._lock = threading.RLock()
@@ -75,8 +77,20 @@ class Planner:
         return mean.to(X.dtype) * self.objectives.signs, deviation.to(X.dtype)
 
     def predict(self, state: Snapshot, X: Tensor) -> tuple[Tensor, Tensor]:
-        """What `Optimizer.predict` gives, with deviations."""
-        return self.estimate(state, X)
+        """`estimate`, with the outputs that are observed in place of their misfit."""
+        if (observations := self.objectives.observations) is None:
+            return self.estimate(state, X)
+        with self._lock, torch.inference_mode(False):
+            if self._curves is None or self._curves[0] != state.revision:
+                self._curves = (
+                    state.revision,
+                    Curves(observations, state, self.domain, self.settings),
+                )
+            mean, deviation = self._curves[1].estimate(X)
+        if self.objectives.num_outputs == len(observations):
+            return mean, deviation
+        others = self.estimate(state, X)
+        return torch.cat([mean, others[0][:, 1:]], 1), torch.cat([deviation, others[1][:, 1:]], 1)
 
     def regions(self, state: Snapshot) -> Regions:
         with self._lock:
@@ -148,8 +162,15 @@ class Planner:
             if self.settings.warp:
                 outcomes = self.objectives.outcomes
                 table = replace(table, directions=outcomes.directions, linear=outcomes.summed)
+            tables: dict[Hashable, Table] = {"outputs": table}
+            if (observations := self.objectives.observations) is not None:
+                residuals = torch.from_numpy(observations.residuals(state.Y)).to(Y.device)
+                residuals /= residuals.shape[1] ** 0.5
+                tables = {"misfit": replace(table.columns([0]), residuals=residuals)}
+                if further := list(range(1, Y.shape[1])):
+                    tables["outputs"] = table.columns(further)
             surrogate = Surrogate(
-                {"outputs": table},
+                tables,
                 domain.bounds,
                 noisy=self.settings.noisy,
                 seed=self._seeds(_FIT, (len(state.X),))[0],

@@ -148,7 +148,8 @@ class Regions:
 
     def _aligned(self, local: Local) -> Local:
         """`local` with its axes along its models' gradients, or along the variables if likelier."""
-        if (straight := local.region.straight) is None:
+        # The valleys of a misfit are not those of its residuals.
+        if (straight := local.region.straight) is None or local.surrogate.models_residuals:
             return local
         region, guide = local.region, local.surrogate.only(self._outcomes.objective_outputs)
         for _ in range(tuning.ALIGNMENTS):

@@ -14,6 +14,7 @@ from botorch_qhsri import _tuning as tuning
 from botorch_qhsri._loop.region import Region
 from botorch_qhsri._models import fit_gp
 from botorch_qhsri._models.data import group_rows, read_runs
+from botorch_qhsri._models.misfit import MisfitGP, fit_misfit
 from botorch_qhsri._models.posterior import MarginalPosterior, read_posterior
 from botorch_qhsri._models.posterior.models import evaluating
 from botorch_qhsri._models.warp import WarpedGP
@@ -30,7 +31,8 @@ from botorch_qhsri._qhsri.warped import latent_model
 class Table:
     """Runs of some outputs: `X` is `n x d`; `Y` and `Yvar` (NaN where unknown) are `n x m`.
 
-    The other fields are those of `fit_warped`; without directions nothing is warped.
+    The other fields are those of `fit_warped`; without directions nothing is warped. If `Y` is
+    minus a misfit, it is the squared norm of the `residuals` (`n x k`), which are modelled instead.
     """
 
     X: Tensor
@@ -39,16 +41,18 @@ class Table:
     directions: Sequence[int] = ()
     linear: Collection[int] = ()
     warp: Any = None
+    residuals: Tensor | None = None
 
     def rows(self, index: Tensor) -> "Table":
         Yvar = None if self.Yvar is None else self.Yvar[index]
-        return replace(self, X=self.X[index], Y=self.Y[index], Yvar=Yvar)
+        residuals = None if self.residuals is None else self.residuals[index]
+        return replace(self, X=self.X[index], Y=self.Y[index], Yvar=Yvar, residuals=residuals)
 
     def columns(self, outputs: list[int]) -> "Table":
         Yvar = None if self.Yvar is None else self.Yvar[:, outputs]
         directions = [self.directions[output] for output in outputs if self.directions]
         linear = [i for i, output in enumerate(outputs) if output in self.linear]
-        return Table(self.X, self.Y[:, outputs], Yvar, directions, linear)
+        return Table(self.X, self.Y[:, outputs], Yvar, directions, linear, None, self.residuals)
 
 
 @dataclass(eq=False)
@@ -89,8 +93,19 @@ class Surrogate:
     def is_noisy(self) -> bool:
         return self.noisy or any(table.Yvar is not None for table in self.tables.values())
 
+    @property
+    def models_residuals(self) -> bool:
+        """Whether a table has residuals that are smooth enough to model."""
+        has_some = any(table.residuals is not None for table in self.tables.values())
+        return has_some and any(isinstance(latent_model(m), MisfitGP) for m in self.fit_all())
+
     def fit(self, table: Table, warm_start: Model | None) -> Model:
+        if table.residuals is not None:
+            runs = read_runs(table.X, table.Y, None, self.bounds, self.cat_dims)
+            if model := fit_misfit(runs, table.residuals, self.noisy, self.kernel):
+                return model
         warm_start = warm_start.latent if isinstance(warm_start, WarpedGP) else warm_start
+        warm_start = None if isinstance(warm_start, MisfitGP) else warm_start
         fit = partial(
             fit_gp, noisy=self.noisy, kernel=self.kernel, warm_start=warm_start, seed=self.seed
         )
@@ -219,7 +234,8 @@ class Surrogate:
         tables = {}
         for key, table in self.tables.items():
             designs, group = group_rows(table.X)
-            table = replace(table, X=target.to_local(source.to_designs(designs))[group])
+            U = target.to_local(source.to_designs(designs))[group]
+            table = replace(table, X=U, residuals=None)
             if isinstance(model := self.warm_starts.get(key), WarpedGP):
                 table = replace(table, warp=model.outcome_transform)
             elif model is not None:

@@ -46,13 +46,8 @@ def fit_warped(
     default if `runs` have. A given `warp` spares the choice.
     """
     X, Y, Yvar = runs.designs[runs.group], runs.Y, runs.Yvar
-    U, penalised = to_unit_cube(X, runs.bounds), torch.zeros_like(runs.group, dtype=torch.bool)
     used = [(output, sign) for output, sign in enumerate(directions) if sign]
-    for output, sign in used:
-        rows = Y[:, output].isfinite().nonzero()[:, 0]
-        flags = find_penalties(U[rows], sign * Y[rows, output])
-        if flags.any() and (not noisy or _is_no_luck(runs, rows, flags, output)):
-            penalised[rows[flags]] = True
+    U, penalised = to_unit_cube(X, runs.bounds), penalised_runs(runs, noisy, used)
     if not Y[~penalised].isfinite().any(0).all():  # each run is penalised in one output or another
         penalised = torch.zeros_like(penalised)
     kept, alone = ~penalised, len(used) == 1 if alone is None else alone
@@ -80,6 +75,18 @@ def units_of(Y: Tensor, dtype: torch.dtype) -> Tensor:
     size, (least, most) = Y.abs().masked_fill(Y == 0, torch.nan), _ORDINARY[dtype]
     largest, usual = size.nan_to_num().amax(0), size.nanmedian(0).values
     return torch.where(((largest < least) & (largest > 0)) | (usual > most), largest, 1.0)
+
+
+def penalised_runs(runs: Runs, noisy: bool, used: Sequence[tuple[int, int]]) -> Tensor:
+    """Mask (`N`) of the runs with a penalty in any of the `used` outputs, given with directions."""
+    U, Y = to_unit_cube(runs.designs[runs.group], runs.bounds), runs.Y
+    penalised = torch.zeros_like(runs.group, dtype=torch.bool)
+    for output, sign in used:
+        rows = Y[:, output].isfinite().nonzero()[:, 0]
+        flags = find_penalties(U[rows], sign * Y[rows, output])
+        if flags.any() and (not noisy or _is_no_luck(runs, rows, flags, output)):
+            penalised[rows[flags]] = True
+    return penalised
 
 
 def find_penalties(U: Tensor, y: Tensor) -> Tensor:

@@ -72,15 +72,20 @@ class Observations:
         """The positions of the values that were observed."""
         return np.flatnonzero(~np.isnan(self.values))
 
+    def residuals(self, Y: np.ndarray) -> np.ndarray:
+        """`n x k`, over `scale`, for the `k` compared values."""
+        residuals = Y[:, columns := self.compared].astype(float, copy=False)
+        with np.errstate(over="ignore"):
+            residuals -= self.values[columns]
+            residuals /= self.scale[columns]
+        return residuals.clip(-LARGEST_RESIDUAL, LARGEST_RESIDUAL, out=residuals)
+
     def misfit(self, Y: np.ndarray) -> np.ndarray:
         """The mean squared residual (`n`) of each row of `Y`, whose first `m` columns count."""
-        columns = self.compared
-        values, scale, misfit = self.values[columns], self.scale[columns], np.empty(len(Y))
-        for start in range(0, len(Y), step := _CHUNK // len(columns)):
-            with np.errstate(over="ignore"):
-                residuals = (Y[start : start + step, columns] - values) / scale
-            residuals = residuals.clip(-LARGEST_RESIDUAL, LARGEST_RESIDUAL)
-            misfit[start : start + step] = np.square(residuals).mean(1)
+        misfit, step = np.empty(len(Y)), _CHUNK // len(self)
+        for start in range(0, len(Y), step):
+            rows = slice(start, start + step)
+            misfit[rows] = np.square(self.residuals(Y[rows])).mean(1)
         return misfit
 
     def describe(self) -> dict[str, Any]:

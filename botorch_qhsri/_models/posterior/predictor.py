@@ -4,9 +4,10 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
 from botorch_qhsri._core.constants import constant
+from botorch_qhsri._problem.space import Space
 
 Vjp = Callable[[Tensor, Tensor], Tensor]
 # A design that is conditioned on keeps this share of its variance, which keeps solves stable.
@@ -23,6 +24,7 @@ class Predictor(ABC):
         size: the number of training designs, on that path.
         is_differentiable: whether autograd may trace `moments`.
         needs_autograd: whether `moments_and_gradient` has to.
+        optima: if its structure offers a search of its own, that search, from ranked designs.
     """
 
     num_outputs: int
@@ -31,6 +33,7 @@ class Predictor(ABC):
     size = 0
     is_differentiable = True
     needs_autograd = True
+    optima: Callable[[Tensor, Space, Generator], Tensor] | None = None
 
     @abstractmethod
     def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:

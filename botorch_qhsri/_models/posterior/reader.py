@@ -10,10 +10,12 @@ from scipy.linalg import block_diag
 from torch import Tensor
 
 from botorch_qhsri._models import LocalGP, ReplicatedGP
+from botorch_qhsri._models.misfit import MisfitGP
 from botorch_qhsri._models.posterior.exact import ExactOutputs
 from botorch_qhsri._models.posterior.general import GeneralOutputs
 from botorch_qhsri._models.posterior.local import LocalOutput
 from botorch_qhsri._models.posterior.marginal import MarginalPosterior
+from botorch_qhsri._models.posterior.misfit import MisfitOutput
 from botorch_qhsri._models.posterior.models import (
     LinearOutputs,
     evaluating,
@@ -105,6 +107,9 @@ class _Reader:
             elif isinstance(member, LocalGP):
                 parts += [LocalOutput(member, i) for i in used]
                 blocks.append(block[used])
+            elif isinstance(member, MisfitGP):
+                parts.append(MisfitOutput(member))
+                blocks.append(block)
             elif is_plain(member, self._example):
                 plain |= {start + i: Training.of(member, i) for i in used}
             elif used:

@@ -13,6 +13,7 @@ from botorch_qhsri import _tuning as tuning
 from botorch_qhsri._core.random import integers, log_uniform, uniform
 from botorch_qhsri._models.posterior import MarginalPosterior
 from botorch_qhsri._models.posterior.candidates import Candidates
+from botorch_qhsri._models.posterior.predictor import Predictor
 from botorch_qhsri._problem.space.rows import is_fresh
 from botorch_qhsri._qhsri.batch.base import Batch
 from botorch_qhsri._qhsri.problem import Problem
@@ -41,6 +42,8 @@ class PopulationSearch(Search):
             plan = [(n, steps), *[(n, 0)] * 3 * self.problem.space.is_rounded]
             if batch.incumbent.is_constrained and tuning.MARGINS:
                 found = found + self._along_limits(_ranked(found, batch), batch)
+        for part in batch.posterior.parts:
+            found = self._with_optima(found, part, batch)
         for size, ascent in [(2 * n, 0), *plan]:
             found = found + self._generation(_ranked(found, batch), batch, size, ascent)
         return self._opened(found, batch)
@@ -99,6 +102,13 @@ class PopulationSearch(Search):
         offspring = self._offspring(torch.cat([X, ranked.X[: tuning.OFFSPRING]]), batch, n)
         X = torch.cat([self.problem.space.repair(X), offspring]) if len(X) else offspring
         return Candidates.at(X, batch.posterior) if len(X) else ranked[:0]
+
+    def _with_optima(self, found: Candidates, part: Predictor, batch: Batch) -> Candidates:
+        if part.optima is None:
+            return found
+        space = self.problem.space
+        X = space.repair(part.optima(_ranked(found, batch).X, space, self.problem.generator))
+        return found + Candidates.at(X, batch.posterior)
 
     def _along_limits(self, ranked: Candidates, batch: Batch) -> Candidates:
         space, margin = self.problem.space, ranked.X.new_tensor(tuning.MARGINS)
