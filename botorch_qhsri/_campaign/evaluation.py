@@ -23,10 +23,11 @@ _MOST_SHOWN = 20  # outputs of a run, in an error
 
 
 class Result(NamedTuple):
-    """The outputs or the error's text, and the seconds that the function took."""
+    """The outputs or the error's text, the seconds that it took, and what else it gave by name."""
 
     outcome: list[float] | str
     seconds: float = 0.0
+    extras: dict[str, Any] | None = None
 
 
 class Simulator(ABC):
@@ -38,8 +39,8 @@ class Simulator(ABC):
         """Import what a call needs."""
 
     @abstractmethod
-    def __call__(self, task: "Task") -> list[float] | str:
-        """The outputs, or why there are none."""
+    def __call__(self, task: "Task") -> Result:
+        """The outputs or why there are none, and any extras."""
 
 
 @dataclass(frozen=True)
@@ -134,7 +135,7 @@ def _call(task: Task, device: Any) -> Result:
     start = time.perf_counter()
     try:
         if isinstance(task.f, Simulator):
-            return Result(task.f(task), time.perf_counter() - start)
+            return task.f(task)._replace(seconds=time.perf_counter() - start)
         x = sys.modules["torch"].tensor(task.design, dtype=task.dtype, device=device)
         value = task.f(x, seed=task.seed) if task.pass_seed else task.f(x)
     except (Exception, SystemExit) as error:

@@ -5,11 +5,13 @@ from collections.abc import Sequence
 from typing import Any, Protocol
 
 from botorch_qhsri._campaign.journal import Record
+from botorch_qhsri._campaign.packing import unpacked
 
 _LATEST_TIME = 1e11  # the year 5138
 _FIELDS = {  # those that an event must have, and those that it may have
-    "ask": ({"X"}, {"ids", "seeds"}),
-    "tell": ({"X", "Y"}, {"ids"}),
+    "ask": ({"X"}, {"ids", "seeds", "extras", "queued"}),
+    "tell": ({"X", "Y"}, {"ids", "extras"}),
+    "queue": ({"designs"}, set()),
     "abandon": ({"X"}, {"ids"}),
     "excuse": ({"rows"}, set()),
     "reorder": ({"order"}, set()),
@@ -22,6 +24,7 @@ class State(Protocol):
 
     shape: tuple[int, int]
     waiting: dict[int, Any]
+    queued: list[Record]
     finished: int
     next_id: int
 
@@ -43,7 +46,9 @@ def shape_of(statement: Record) -> tuple[int, int]:
         if kind == "problem":
             return len(stated["bounds"][0]), len(range(stated["num_outputs"]))
         limits = [rule for _, rule in stated["constraints"] if not isinstance(rule, str)]
-        return len(stated["parameters"]), len(stated["objectives"]) + len(limits)
+        series = [own["values"] for _, own in stated.get("observed", ())]
+        compared = sum(len(values) if isinstance(values, list) else 1 for values in series)
+        return len(stated["parameters"]), compared + len(stated["objectives"]) + len(limits)
     except (LookupError, TypeError, ValueError) as error:
         raise ValueError(f"its problem is missing or incomplete ({error!r})") from error
 
@@ -56,19 +61,29 @@ def check_event(event: Record, ledger: State) -> None:
     needed, optional = _FIELDS[kind]
     if event.keys() - optional != {"event", "time", *needed}:
         raise ValueError(f"the event {kind!r} cannot have the fields {sorted(event)}")
-    for name in event.keys() - {"event", "time", "problem", "study"}:
+    for name in event.keys() - {"event", "time", "problem", "study", "queued"}:
         if not isinstance(event[name], list) or not event[name]:
             raise ValueError(f"{name} must be a list with entries")
-        if name in ("Y", "ids", "seeds") and len(event[name]) != len(event["X"]):
+        if name in ("Y", "ids", "seeds", "extras") and len(event[name]) != len(event["X"]):
             raise ValueError(f"X and {name} differ in length")
-        if name not in ("X", "Y") and not all(type(i) is int and i >= 0 for i in event[name]):
+        if name in ("extras", "designs"):
+            if not all(isinstance(each, dict) for each in event[name]):
+                raise ValueError(f"{name} must hold objects")
+        elif name not in ("X", "Y") and not all(type(i) is int and i >= 0 for i in event[name]):
             raise ValueError(f"{name} must hold whole numbers")
     _check_numbers("time", [[event["time"]]], 1)
     if not 0 <= event["time"] < _LATEST_TIME:
         raise ValueError(f"time is {event['time']}, which is not in seconds since 1970")
     d, m = ledger.shape
     _check_numbers("X", event.get("X", ()), d)
-    _check_numbers("Y", [y for y in event.get("Y", ()) if not isinstance(y, str)], m)
+    for y in event.get("Y", ()):
+        if isinstance(y, dict):
+            unpacked(y, m)
+        elif not isinstance(y, str) and (y is not None or "ids" not in event):
+            _check_numbers("Y", [y], m)
+    queued = event.get("queued", 0)
+    if type(queued) is not int or not 0 <= queued <= len(ledger.queued):
+        raise ValueError(f"queued must count up to {len(ledger.queued)} designs of the queue")
     _check_ids(kind, event.get("ids", []), ledger)
     if kind == "excuse":
         failed = ledger.rows["failed"]

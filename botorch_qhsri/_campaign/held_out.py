@@ -1,5 +1,7 @@
 """Whether a model predicts runs that it has not seen, by leave-one-out formulas."""
 
+from typing import Any, cast
+
 import torch
 from torch import Tensor
 
@@ -31,7 +33,7 @@ def unpredicted_outputs(surrogate: Surrogate) -> list[int]:
             Y = Y.masked_fill(model.penalised[:, None], torch.nan) if len(model.penalised) else Y
             model = model.latent
         chosen = torch.isin(runs.group, shuffled(len(runs.designs), 0, Y.device)[:_MOST_DESIGNS])
-        for j, prior in enumerate(model._fitted_priors):
+        for j, prior in enumerate(cast(Any, model)._fitted_priors):
             rows = chosen & Y[:, j].isfinite()
             y, (present, group) = Y[rows, j], runs.group[rows].unique(return_inverse=True)
             if len(y) < _LEAST_RUNS or len(present) < 2 or (y == y[0]).all():

@@ -22,7 +22,7 @@ import botorch_qhsri as package  # its error classes are looked up late, since t
 from botorch_qhsri._bulk import in_bulk
 
 FORMAT = "botorch_qhsri journal"
-VERSION = 2
+VERSION = 3
 
 Record = dict[str, Any]
 

@@ -18,6 +18,8 @@ import numpy as np
 from botorch_qhsri._bulk import in_bulk
 from botorch_qhsri._campaign.events import check_event, shape_of, statement_in
 from botorch_qhsri._campaign.journal import Contents, JournalWriter, Record
+from botorch_qhsri._campaign.measurements import with_measurements
+from botorch_qhsri._campaign.packing import packed, unpacked
 from botorch_qhsri._loop.state import Design, Snapshot
 
 Outcome = list[float] | str  # the outputs, or why there are none
@@ -34,8 +36,12 @@ class Ledger:
         places: the position in `rows` of each finished id.
         told: the id of every result so far, corrections included. It only grows.
         seeds: the recorded seed of each id that has one.
-        announce: if set, it gets new ids and their designs before they are pending. If it
-            raises, they never are.
+        extras: whatever else a study was told of an id, by name. While its result is not whole,
+            that includes the outcomes that were measured.
+        extra_names: every name that they have had, in order of appearance.
+        queued: a study's designs that are to be asked for next, by name and with their extras.
+        announce: if set, it gets new ids, their designs and how many are from the queue before
+            they are pending, and gives their extras. If it raises, they never are pending.
     """
 
     def __init__(self, statement: Record, seed: int) -> None:
@@ -45,7 +51,10 @@ class Ledger:
         self.places: dict[int, int] = {}
         self.told: list[int] = []
         self.seeds: dict[int, int] = {}
-        self.announce: Callable[[Sequence[int], Sequence[Design]], None] | None = None
+        self.extras: dict[int, Record] = {}
+        self.extra_names: dict[str, None] = {}
+        self.queued: list[Record] = []
+        self.announce: Callable[[Sequence[int], Sequence[Design], int], list[Record]] | None = None
         self.runs: Counter[Design] = Counter()  # pending or finished, unless excused
         self.asked = self.finished = self.failures = self.revision = 0
         self.next_id = 1
@@ -113,7 +122,7 @@ class Ledger:
     def snapshot(self) -> Snapshot:
         """A copy that later events leave alone."""
         rows = self.rows
-        return Snapshot(
+        state = Snapshot(
             X=rows["x"][~rows["failed"]],
             Y=rows["y"][~rows["failed"]],
             failed=rows["x"][rows["failed"] & ~rows["excused"]],
@@ -122,28 +131,37 @@ class Ledger:
             revision=self.revision,
             position=self.position,
         )
+        return with_measurements(state, self)
 
-    def ask(self, designs: Sequence[Design]) -> list[int]:
-        """Make `designs` pending, and return their ids."""
+    def ask(self, designs: Sequence[Design], queued: int = 0) -> list[int]:
+        """Make `designs` pending, and return their ids. The first `queued` leave the queue."""
         ids = list(range(self.next_id, self.next_id + len(designs)))
-        if self.announce is not None:
-            self.announce(ids, designs)
+        extras = [] if self.announce is None else self.announce(ids, designs, queued)
+        more = ({"extras": extras} if any(extras) else {}) | ({"queued": queued} if queued else {})
         if ids:
-            self._commit("ask", X=designs, ids=ids, seeds=_seeds(self.seed, ids))
+            self._commit("ask", X=designs, ids=ids, seeds=_seeds(self.seed, ids), **more)
         return ids
 
     def tell(
         self,
         designs: Sequence[Design],
-        outcomes: Sequence[Outcome],
+        outcomes: Sequence[Outcome | None],
         ids: Sequence[int | None] | None = None,
+        extras: Sequence[Record] = (),
     ) -> None:
         """Finish evaluations. A finished id is corrected, and None is a new evaluation.
 
         Without `ids`, each design finishes its oldest pending evaluation, if it has one.
+        An outcome of None leaves an evaluation as it is, or a new one pending. `extras` are added
+        to those that it has, and a value of None removes one.
         """
-        ids = self.pending_ids(designs) if ids is None else ids
-        self._commit("tell", X=designs, Y=outcomes, ids=self._numbered(ids))
+        ids = self._numbered(self.pending_ids(designs) if ids is None else ids)
+        more = {"extras": extras} if any(extras) else {}
+        self._commit("tell", X=designs, Y=list(map(packed, outcomes)), ids=ids, **more)
+
+    def queue(self, designs: Sequence[Record]) -> None:
+        """Add to `queued`."""
+        self._commit("queue", designs=designs)
 
     def abandon(self, ids: Sequence[int]) -> None:
         """Forget pending evaluations."""
@@ -195,10 +213,15 @@ class Ledger:
     def _apply(self, event: Record) -> None:
         kind = event["event"]
         designs = [tuple(row) for row in event.get("X", ())]
+        if kind == "queue":
+            self.queued += event["designs"]
+            return
         if kind == "ask":
             ids = range(self.next_id, self.next_id + len(designs))
             self._wait_for(ids, designs)
             self.seeds.update(zip(ids, event.get("seeds", ()), strict=False))
+            self._add_extras(ids, event.get("extras", ()))
+            del self.queued[: event.get("queued", 0)]
             self.asked, self.next_id = self.asked + len(ids), ids.stop
             if not self.finished:
                 self._first_batch = ids.stop - 1
@@ -206,7 +229,17 @@ class Ledger:
         self.revision += 1
         if kind == "tell":
             told = event.get("ids") or self._numbered(self.pending_ids(designs))
-            self._finish(told, designs, event["Y"], event["time"])
+            self._add_extras(told, event.get("extras", ()))
+            outcomes = [unpacked(y, self.shape[1]) for y in event["Y"]]
+            is_over = [y is not None for y in outcomes]
+            for id, design, over in zip(told, designs, is_over, strict=True):
+                if not over and id not in self.places and self.waiting.get(id) != design:
+                    if id in self.waiting:
+                        _discount(self.runs, self._release(id))
+                    self._wait_for([id], [design])
+            parts: Any = (list(itertools.compress(v, is_over)) for v in (told, designs, outcomes))
+            self._finish(event["time"], *parts)
+            self.next_id = max(self.next_id, max(told) + 1)
         elif kind == "abandon":
             for id in filter(None, event.get("ids") or self.pending_ids(designs)):
                 _discount(self.runs, self._release(id))
@@ -221,6 +254,13 @@ class Ledger:
             self.places.update(zip(last["id"].tolist(), itertools.count(self.finished - len(last))))
         else:
             self._restate(statement_in(event), designs, event.get("outputs"))
+
+    def _add_extras(self, ids: Sequence[int], extras: Sequence[Record]) -> None:
+        for id, added in zip(ids, extras, strict=False):
+            if added:
+                merged = self.extras.get(id, {}) | added
+                self.extras[id] = {name: v for name, v in merged.items() if v is not None}
+                self.extra_names.update(dict.fromkeys(added))
 
     def _wait_for(self, ids: Sequence[int], designs: Sequence[Design]) -> None:
         for id, design in zip(ids, designs, strict=True):
@@ -239,8 +279,10 @@ class Ledger:
         return design
 
     def _finish(
-        self, ids: list[int], designs: list[Design], outcomes: Sequence[Outcome], when: float
+        self, when: float, ids: list[int], designs: list[Design], outcomes: Sequence[Outcome]
     ) -> None:
+        if not ids:
+            return
         if (needed := self.finished + len(ids)) > len(self._rows):
             self._rows = np.concatenate([self.rows, _empty_rows(needed, *self.shape)])
         for id, design in zip(ids, designs, strict=True):
@@ -263,7 +305,6 @@ class Ledger:
         ]
         self.told += ids
         self.failures += sum(isinstance(y, str) for y in outcomes)
-        self.next_id = max(self.next_id, max(ids) + 1)
 
     def _restate(self, statement: Record, designs: list[Design], outputs: list[int] | None) -> None:
         self.statement, self.shape = statement, shape_of(statement)

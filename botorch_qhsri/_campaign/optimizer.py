@@ -382,14 +382,13 @@ class Optimizer(Results):
         if self._is_running:
             raise RuntimeError(f"{method} cannot be called while run is under way.")
 
-    def _ask(self, q: int, allow_fewer: bool) -> list[int]:
-        """Make designs pending, and return their ids."""
+    def _ask(self, q: int, allow_fewer: bool, queued: Sequence[Design] = ()) -> list[int]:
+        """Make designs pending, first those of the queue, and return their ids."""
         ledger, planner = self._ledger, self._planner
-        designs: list[Design] = []
-        taken: Counter[Design] = Counter()
+        designs, taken = list(queued[:q]), Counter(queued[:q])
         try:
             if planner.plan is not None and planner.plan.revision == ledger.revision:
-                designs += planner.plan.take(q, ledger.runs, taken)
+                designs += planner.plan.take(q - len(designs), ledger.runs, taken)
             state = ledger.snapshot() if len(designs) < q else None
             factor = 1  # grows while designs are being passed over
             while state and len(designs) < q and planner.replan(state, factor * (q - len(designs))):
@@ -401,7 +400,7 @@ class Optimizer(Results):
                     f"q={q} evaluations were asked for, but the search space has only "
                     f"{len(designs)} left. Ask for fewer, or set allow_fewer=True."
                 )
-            return ledger.ask(designs)
+            return ledger.ask(designs, len(queued[:q]))
         except BaseException:
             planner.forget()
             raise

@@ -302,7 +302,7 @@ class Run:
                     raise ValueError(outcomes[i])
         ids = [id for _, id, _ in finished]
         designs = [ledger.waiting[id] for id in ids]
-        ledger.tell(designs, outcomes, ids)
+        ledger.tell(designs, outcomes, ids, [result.extras or {} for _, _, result in finished])
         for (start, _, result), design, outcome in zip(finished, designs, outcomes, strict=True):
             self._arrivals.append(start)
             self._watchdog.note(start, design, outcome)

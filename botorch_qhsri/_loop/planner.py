@@ -13,6 +13,7 @@ from torch import Tensor
 from botorch_qhsri._errors import QHSRIWarning
 from botorch_qhsri._loop.curves import Curves
 from botorch_qhsri._loop.initial import ALL_EQUAL, InitialPlan, are_all_equal, results_needed
+from botorch_qhsri._loop.measured import with_all_runs
 from botorch_qhsri._loop.plans import Plan, PortfolioPlan
 from botorch_qhsri._loop.proposal import Proposal
 from botorch_qhsri._loop.regions import Regions
@@ -178,5 +179,6 @@ class Planner:
                 cat_dims=tuple(domain.request.cat_dims or ()),
                 warm_starts=self._warm_starts,
             )
+            surrogate = with_all_runs(surrogate, state, self.objectives.signs)
             self._fitted, self._regions = (state.revision, surrogate), None
         return self._fitted[1]

@@ -19,6 +19,9 @@ class Snapshot:
         stragglers: how many of those belong to the first batch, asked for before any result.
         revision: changes whenever a portfolio built on this state goes out of date.
         position: evaluations asked for and finished so far; it names the random streams.
+        Yvar: `n x m` known variances of `Y`, NaN where there is none.
+        partial: the `k x d` designs of runs that have only some outputs, and their `k x m` outputs
+            and known variances, NaN where missing.
     """
 
     X: np.ndarray
@@ -28,3 +31,5 @@ class Snapshot:
     stragglers: int
     revision: int
     position: tuple[int, int]
+    Yvar: np.ndarray | None = None
+    partial: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None

@@ -2,22 +2,27 @@
 
 import os
 import uuid
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
+import botorch_qhsri as package  # its error classes are looked up late, since they import torch
 from botorch_qhsri._bulk import in_bulk
-from botorch_qhsri._campaign.evaluation import Task, evaluate_here
-from botorch_qhsri._campaign.ledger import Design, Ledger, Outcome
+from botorch_qhsri._campaign.evaluation import Result, Task, evaluate_here
+from botorch_qhsri._campaign.ledger import Design, Ledger
 from botorch_qhsri._campaign.processes import stop_processes
 from botorch_qhsri._campaign.workers import WorkerPool, evaluate_in_worker
 from botorch_qhsri._problem.parameters import is_number, plain
 from botorch_qhsri._problem.stated.entries import at
 from botorch_qhsri._study.columns import labels_of
 from botorch_qhsri._study.durations import seconds
+from botorch_qhsri._study.extras import shared_extras, sheet_extras
 from botorch_qhsri._study.file import Study, read_study
+from botorch_qhsri._study.naming import new_extras, queued_designs
+from botorch_qhsri._study.observed import spread_rows
 from botorch_qhsri._study.report.export import named_table
 from botorch_qhsri._study.rows import column_names, read_designs, read_rows
 from botorch_qhsri._study.sheets.reading import read_sheet
@@ -25,6 +30,7 @@ from botorch_qhsri._study.sheets.sheet import Sheet, sheet_of
 from botorch_qhsri._study.simulators import Command, Function
 from botorch_qhsri._study.store import Store
 from botorch_qhsri._study.telling import Receipt, store_rows
+from botorch_qhsri._study.verdicts import verdict
 
 if TYPE_CHECKING:
     from botorch_qhsri._campaign.optimizer import Optimizer
@@ -77,7 +83,7 @@ class Campaign:
         self._study = read_study(study)
         if self._file is not None:
             self._file = Path(self._file).expanduser().absolute()
-        self._text = self._file and self._file.read_bytes()
+        self._texts = self._read_files()
         if unknown := settings.keys() - _SETTINGS:
             raise TypeError(f"Campaign has no argument {min(unknown)!r}, only {sorted(_SETTINGS)}.")
         self._overrides, self._device = settings, device
@@ -98,9 +104,26 @@ class Campaign:
     def ask(self, q: int = 1) -> list[dict[str, Any]]:
         """`q` evaluations to run, each with its `id`, the parameters, the constants and a `seed`.
 
-        They are pending until they are told or abandoned.
+        They are pending until they are told or abandoned. Those of `queue` come first. A row from
+        the queue or from a pool has its other columns too.
         """
         return self._ask(q, write=lambda rows, ledger: None, withdraw=lambda: None)
+
+    def queue(self, designs: Any, *, outside: bool = False, **options: str | None) -> int:
+        """Have the next `ask` or `run` start with `designs`, and return how many now wait for that.
+
+        Each row is one evaluation, whatever has been run before. Other columns stay with it.
+
+        Args:
+            designs: dicts, a DataFrame, or the path of a sheet.
+            outside, options: `outside`, `decimal`, `encoding` and `sheet`, as in `tell`.
+        """
+        self._reread()
+        problem, table = self._study.problem, self._sheet(designs, "designs", **options)
+        rows = read_designs(table, problem, outside)
+        with self._turn("queue") as ledger:
+            ledger.queue([a | b for a, b in zip(rows, sheet_extras(table, problem), strict=True)])
+            return len(ledger.queued)
 
     def pending(self) -> list[dict[str, Any]]:
         """The evaluations that were asked for and not yet told, as `ask` gave them."""
@@ -121,7 +144,8 @@ class Campaign:
         """Store results. One bad row raises a ValueError, and then nothing is stored.
 
         A row with an `id` answers that evaluation, and a row without is outside data. An empty
-        result stays pending. A `failure` entry holds the reason why there is no result.
+        result stays pending, and so does one that lacks some outcomes, whose others count at once.
+        A `failure` entry holds the reason why there is no result. Other entries are kept.
 
         Args:
             results: dicts, a DataFrame, or the path of a sheet; "-" is standard input. NaN in a
@@ -150,7 +174,14 @@ class Campaign:
             for id in wanted:
                 if not _is_count(id, 1) or id not in ledger.waiting:
                     raise ValueError(f"{id!r} is not the id of a pending evaluation.")
-            ledger.abandon(list(dict.fromkeys(wanted)))
+            problem, reasons = self._study.problem, {}
+            for id in wanted:  # what was measured stays, as a failure that blames no design
+                extras = ledger.extras.get(id, {})
+                if numbers := {name: extras[name] for name in problem.outputs if name in extras}:
+                    reasons[id] = verdict(numbers, "The result's rest was abandoned.", problem)
+            ledger.tell([ledger.waiting[id] for id in reasons], [*reasons.values()], [*reasons])
+            ledger.excuse([ledger.places[id] for id in reasons])
+            ledger.abandon([id for id in dict.fromkeys(wanted) if id not in reasons])
 
     def run(
         self,
@@ -193,6 +224,9 @@ class Campaign:
                 synchronous = synchronous or workers is None
             self._running = stack.enter_context(self._turn("run", min(self._wait, _RUN_WAITS)))
             stack.callback(setattr, self, "_running", None)
+            stack.enter_context(self._announcing(self._running, lambda rows: None))
+            queued = queued_designs(self._study.problem.space, self._running)
+            self._running.ask(queued, len(queued))
             self._optimizer(self._running).run(
                 simulator,
                 budget,
@@ -210,7 +244,8 @@ class Campaign:
 
         Each has its parameters, and for each outcome the estimate under its name and the interval
         of probability `level` under `<name>_lower` and `<name>_upper`. `probability` is that of
-        being the best, or on the front, and `runs` counts its evaluations.
+        being the best, or on the front, and `runs` counts its evaluations. Other columns are
+        there if its runs agree on them.
         """
         view, problem = self._view(), self._study.problem
         leaders = view.optimizer.leaders(top, level)
@@ -218,6 +253,16 @@ class Campaign:
         for word, values in (("probability", leaders.probability), ("runs", leaders.runs)):
             for row, value in zip(rows, values.tolist(), strict=True):
                 row[problem.own(word)] = value
+        for row, x in zip(rows, leaders.X.tolist(), strict=True):
+            for name, value in shared_extras(problem, view.optimizer._ledger, x).items():
+                row.setdefault(name, value)
+        return rows
+
+    def plausible(self, n: int = 1000) -> list[dict[str, Any]]:
+        """`n` draws of the parameters that explain `[observed]`, as in `Optimizer.plausible`."""
+        rows, doubts = self._view().plausible(n)
+        for doubt in doubts:
+            warnings.warn(doubt, package.QHSRIWarning, stacklevel=2)
         return rows
 
     def predict(
@@ -240,7 +285,8 @@ class Campaign:
 
     def history(self) -> list[dict[str, Any]]:
         """Every evaluation, finished and then pending, with the columns of `qhsri show --csv`."""
-        header, rows = named_table(self._study.problem, self._look())
+        ledger = self._look()
+        header, rows = named_table(self._study.problem, ledger, as_cells=False)
         return [dict(zip(header, row, strict=True)) for row in rows]
 
     def report(self, path: str | os.PathLike[str]) -> None:
@@ -259,32 +305,49 @@ class Campaign:
 
         `withdraw` is called if they were written, and then the journal did not take them.
         """
+        from botorch_qhsri._qhsri.portfolio import as_batch_size
+
         written: list[dict[str, Any]] = []
 
-        def announce(ids: Sequence[int], designs: Sequence[Design]) -> None:
-            write(rows := self._rows(ledger, ids, designs), ledger)
+        def announce(rows: list[dict[str, Any]]) -> None:
+            write(rows, ledger)
             written.extend(rows)
 
         self._optimizer(self._look())  # its import and its checks hold up nobody else
-        with self._turn("ask") as ledger:
+        with self._turn("ask") as ledger, self._announcing(ledger, announce):
             optimizer, first = self._optimizer(ledger), ledger.next_id
-            ledger.announce = announce
             try:
-                optimizer.ask(q)
+                queued = queued_designs(self._study.problem.space, ledger)
+                optimizer._ask(as_batch_size(q), optimizer._allow_fewer, queued)
             finally:
-                ledger.announce = None
                 if written and ledger.next_id == first:
                     withdraw()
         return written
 
     @contextmanager
-    def _evaluated(self, ledger: Ledger, id: int, timeout: float | None) -> Iterator[Outcome]:
-        """The outcome of running a pending evaluation. Its processes are ended afterwards."""
+    def _announcing(self, ledger: Ledger, hear: Callable[[list[dict]], None]) -> Iterator[None]:
+        """Give new evaluations their extras, and let `hear` have them before they are pending."""
+
+        def announce(ids: Sequence[int], designs: Sequence[Design], queued: int) -> list[dict]:
+            study = self._study
+            extras = new_extras(designs, queued, study.problem.space, ledger, study.pool_extras)
+            hear([a | b for a, b in zip(self._rows(ledger, ids, designs), extras, strict=True)])
+            return extras
+
+        ledger.announce = announce
+        try:
+            yield
+        finally:
+            ledger.announce = None
+
+    @contextmanager
+    def _evaluated(self, ledger: Ledger, id: int, timeout: float | None) -> Iterator[Result]:
+        """The result of running a pending evaluation. Its processes are ended afterwards."""
         simulator = self._simulator(None, is_local=True)
         run, timeout = uuid.uuid4().hex, timeout or self._study.timeout
         task = Task(simulator, id, ledger.design_of(id), ledger.seed_to_run(id), run, timeout)
         try:
-            yield (evaluate_here if task.is_process else evaluate_in_worker)(task).outcome
+            yield (evaluate_here if task.is_process else evaluate_in_worker)(task)
         finally:
             stop_processes(run)
 
@@ -293,8 +356,12 @@ class Campaign:
         return self._study.settings | given
 
     def _reread(self) -> None:
-        if self._file is not None and (text := Path(self._file).read_bytes()) != self._text:
-            self._study, self._text = read_study(self._file), text
+        if self._file is not None and (texts := self._read_files()) != self._texts:
+            self._study, self._texts = read_study(self._file), texts
+
+    def _read_files(self) -> list[bytes | None]:
+        sources = [path.read_bytes() if path.is_file() else None for path in self._study.sources]
+        return [] if self._file is None else [Path(self._file).read_bytes(), *sources]
 
     def _look(self) -> Ledger:
         if self._running is not None:
@@ -349,6 +416,8 @@ class Campaign:
             return read_sheet(path, column_names(problem), labels_of(problem.space), **options)
         if any(options.values()):
             raise ValueError(f"decimal, encoding and sheet are for {source} in a file.")
+        if problem.observed and source == "results":
+            results = spread_rows(results, problem)
         return sheet_of(results, column_names(problem), source)
 
     def _rows(
@@ -358,7 +427,7 @@ class Campaign:
         designs = designs or [ledger.waiting[id] for id in ids]
         values = self._study.problem.space.decode(designs, snap=False)
         return [
-            {"id": id, **row, "seed": ledger.seed_to_run(id)}
+            {"id": id, **row, "seed": ledger.seed_to_run(id), **ledger.extras.get(id, {})}
             for id, row in zip(ids, values, strict=True)
         ]
 

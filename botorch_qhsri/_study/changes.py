@@ -18,6 +18,10 @@ _ADVICE = (
 def restate(ledger: Ledger, problem: NamedProblem) -> None:
     """Make `problem` the ledger's, or raise a ValueError if its evaluations would lose meaning."""
     statement = {"study": problem.describe()}
+    try:
+        problem.space.encode(ledger.queued)
+    except ValueError as error:
+        raise ValueError(f"its queue no longer fits ({error}). {_ADVICE}") from None
     if not ledger.finished and not ledger.waiting:
         ledger.restate(statement)
         return
@@ -28,10 +32,19 @@ def restate(ledger: Ledger, problem: NamedProblem) -> None:
     old = stored_problem(ledger.statement["study"])
     for kind, before, after in (
         ("parameters", old.space.names, problem.space.names),
-        ("outcomes", old.outputs, problem.outputs),
+        ("outcomes", old.returned, problem.returned),
     ):
         if set(before) != set(after):
             raise ValueError(f"its {kind} are {before}, but the study's are {after}. {_ADVICE}")
+    for name in {**old.observed, **problem.observed}:
+        had, has = (
+            p.observed[name].columns(name) if name in p.observed else [name] for p in (old, problem)
+        )
+        if had != has:
+            raise ValueError(
+                f"its runs have {len(had):,} values of {name}, but the study has {len(has):,}. To "
+                f"leave room for values to come, state a length from the start. {_ADVICE}"
+            )
     for name, value in old.space.constants.items():
         if (now := problem.space.constants.get(name, value)) != value:
             raise ValueError(f"its constant {name} is {value!r}, not {now!r}. {_ADVICE}")
@@ -41,7 +54,8 @@ def restate(ledger: Ledger, problem: NamedProblem) -> None:
         for name, parameter in problem.space.parameters.items()
     ]
     recoded = np.stack(columns, axis=1)
-    outputs = [old.columns.index(name) for name in problem.columns]
+    places = {name: j for j, name in enumerate(old.columns)}
+    outputs = [places[name] for name in problem.columns]
     ledger.restate(
         statement,
         X=None if np.array_equal(recoded, X) else recoded.tolist(),
@@ -65,6 +79,7 @@ def _check_unnamed(stored: Record, problem: NamedProblem) -> None:
         "the number of variables": (len(stored["bounds"][0]), len(problem.space.names)),
         "the number of outputs": (stored["num_outputs"], len(problem.columns)),
         "maximize": (stored["maximize"], keywords["maximize"]),
+        "whether it is a calibration": ("observed" in stored, bool(problem.observed)),
         "noisy": (stored["noisy"], problem.noisy),
         "posterior_transform": (stored["posterior_transform"], None),
         "the list of constrained outputs": (

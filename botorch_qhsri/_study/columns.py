@@ -6,7 +6,7 @@ from typing import Any
 
 from botorch_qhsri._problem.named import Choice, NamedSpace, Parameter
 from botorch_qhsri._problem.parameters import is_number, spelled
-from botorch_qhsri._study.sheets.cells import as_text, folded, read_number
+from botorch_qhsri._study.sheets.cells import folded, read_number, unprotected
 from botorch_qhsri._study.sheets.sheet import Sheet, written_forms
 from botorch_qhsri._study.verdicts import FAILED, NOT_YET, reason_in
 
@@ -82,11 +82,7 @@ def result_values(sheet: Sheet, name: str) -> list[float | None]:
 
 def reasons(sheet: Sheet, name: str) -> list[str | None]:
     """The column as the reasons for failures, and None where it gives none."""
-    return [text and _unprotected(text) for text in map(reason_in, sheet.cells(name))]
-
-
-def _unprotected(text: str) -> str:
-    return text[1:] if as_text(text[1:]) == text else text
+    return [text and unprotected(text) for text in map(reason_in, sheet.cells(name))]
 
 
 def _forms(value: Any) -> tuple[str, ...]:

@@ -12,9 +12,10 @@ from typing import Any
 import numpy as np
 
 from botorch_qhsri._campaign.imported import Imported
+from botorch_qhsri._loop.state import Design
 from botorch_qhsri._problem.stated.entries import at, entry, table
-from botorch_qhsri._problem.stated.problem import KEYS, NamedProblem, read_problem
-from botorch_qhsri._study import pool
+from botorch_qhsri._problem.stated.problem import KEYS, TABLES, NamedProblem, read_problem
+from botorch_qhsri._study import observed, pool
 from botorch_qhsri._study.durations import seconds
 from botorch_qhsri._study.sheets.cells import one_line
 from botorch_qhsri._study.sheets.reading import decode
@@ -39,6 +40,8 @@ class Study:
         pool: `N x d` candidates, or None for the whole space.
         simulator: its command or its function, if it has one.
         timeout: seconds that one evaluation may take.
+        pool_extras: the other cells of the pool's rows, by design.
+        sources: the sheets that hold its observed values.
     """
 
     problem: NamedProblem
@@ -47,6 +50,8 @@ class Study:
     pool: np.ndarray | None
     simulator: Command | Function | None
     timeout: float | None
+    pool_extras: dict[Design, list[dict[str, Any]]]
+    sources: list[Path]
 
 
 def read_study(study: str | os.PathLike[str] | Mapping[str, Any]) -> Study:
@@ -101,12 +106,13 @@ def _read(tables: Mapping[str, Any], folder: Path, journal: str | None) -> Study
         with at("pool"):
             sheet = pool.read_pool(tables["pool"], folder, parameters)
             tables = {**tables, "parameters": pool.completed(parameters, sheet)}
-    problem = read_problem(tables)
+    series, sources = observed.with_values(tables.get("observed", {}), folder)
+    problem = read_problem({**tables, "observed": series})
     for name, parameter in problem.space.parameters.items():
         with at(f"parameters.{name}"):
             _ = parameter.bounds
     with at("pool"):
-        candidates = None if sheet is None else pool.candidates(sheet, problem.space)
+        candidates, extras = (None, {}) if sheet is None else pool.candidates(sheet, problem)
     with at("timeout"):
         timeout = seconds(tables["timeout"]) if "timeout" in tables else None
         if timeout == 0:
@@ -118,12 +124,14 @@ def _read(tables: Mapping[str, Any], folder: Path, journal: str | None) -> Study
         candidates,
         _simulator(tables, problem, folder),
         timeout,
+        extras,
+        sources,
     )
 
 
 def _check_placement(tables: Mapping[str, Any]) -> None:
     """In TOML, a line that follows a [table] belongs to it, which is easy to overlook."""
-    for key in ("parameters", "constants", "objectives", "constraints"):
+    for key in TABLES:
         entries = tables.get(key)
         for name, value in entries.items() if isinstance(entries, Mapping) else ():
             is_own = isinstance(value, Mapping) or str(value).lower().startswith(("min", "max"))

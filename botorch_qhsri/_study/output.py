@@ -6,12 +6,14 @@ import reprlib
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from botorch_qhsri._campaign.ledger import Outcome
+from botorch_qhsri._campaign.evaluation import Result
 from botorch_qhsri._problem.parameters import is_number, suggestion
 from botorch_qhsri._problem.stated.problem import NamedProblem
+from botorch_qhsri._study.extras import extras_in
+from botorch_qhsri._study.observed import spread
 from botorch_qhsri._study.sheets.cells import read_number
 from botorch_qhsri._study.sheets.sheet import scalar
-from botorch_qhsri._study.verdicts import FAILED, reason_in, verdict
+from botorch_qhsri._study.verdicts import FAILED, modelled, reason_in, verdict
 
 _OPENING = re.compile(r"""\{\s*+["']""")
 # A brace that starts a line where no value is due opens a new object: the last was left unfinished.
@@ -20,23 +22,30 @@ _TOKEN = re.compile(
 )
 
 
-def returned_outcome(value: Any, problem: NamedProblem, reason: str | None = None) -> Outcome:
-    """The outcome in a dict, or in numbers in the order of the outputs.
+def returned_result(value: Any, problem: NamedProblem, reason: str | None = None) -> Result:
+    """The outcome and the extras in a dict, or the outcome in numbers and series in their order.
 
     `reason` makes it a failure in any case.
     """
-    outputs = problem.outputs
+    outputs, returned = problem.outputs, problem.returned
     if not isinstance(value, Mapping):
         parts = value.tolist() if hasattr(value, "tolist") else value
         parts = parts if isinstance(parts, list | tuple) else [parts]
-        if len(parts) != len(outputs):
-            shown = reprlib.repr(value)
-            return reason or f"The result must be a dict with {outputs}, but is {shown}."
-        value = dict(zip(outputs, parts, strict=True))
-    reason, numbers = reason or reason_in(scalar(value.get("failure"))), {}
+        if len(parts) not in (len(outputs), len(returned)):
+            if len(returned) > 1 or not problem.observed:
+                shown = reprlib.repr(value)
+                return Result(
+                    reason or f"The result must be a dict with {returned}, but is {shown}."
+                )
+            parts = [parts]
+        value = dict(zip(returned if len(parts) == len(returned) else outputs, parts, strict=True))
+    absent = [name for name in problem.observed if name not in value]
+    value, misshapen = spread(value, problem)
+    reason, numbers = reason or reason_in(scalar(value.get("failure"))) or misshapen, {}
     for name in outputs:
         if name not in value:
-            reason = reason or f"The result has no {name!r}{suggestion(name, value)}."
+            lacking = absent[0] if absent else name
+            reason = reason or f"The result has no {lacking!r}{suggestion(lacking, value)}."
         elif isinstance(number := scalar(value[name]), bool | float) or is_number(number):
             numbers[name] = float(number)
         else:
@@ -44,19 +53,20 @@ def returned_outcome(value: Any, problem: NamedProblem, reason: str | None = Non
             reason = reason or f"The result's {name!r} must be a number, but is {shown}."
     outcome = verdict(numbers, reason, problem)
     assert outcome is not None
-    return outcome
+    others = {name: each for name, each in value.items() if name not in ("id", "seed", "failure")}
+    return Result(outcome, extras=extras_in(others, problem) | modelled(numbers, outcome, problem))
 
 
-def printed_outcome(
+def printed_result(
     text: str, problem: NamedProblem, reason: str | None = None, is_cut: bool = False
-) -> Outcome:
-    """The outcome in a command's output: bare numbers on its last line, or its last JSON object.
+) -> Result:
+    """The result in a command's output: bare numbers on its last line, or its last JSON object.
 
     Objects that name no output are passed over. If the last that names one is broken, the run has
     failed: an earlier one would be a state on the way.
 
     Args:
-        reason: as in `returned_outcome`.
+        reason: as in `returned_result`.
         is_cut: whether `text` is only the end of the output, and so may start inside an object.
     """
     text = text.replace("\r", "\n").strip()
@@ -64,7 +74,7 @@ def printed_outcome(
     value = _parsed(last)
     if value is None and not {",", " "} & set(last):
         value = float("nan") if last.lower() in FAILED else read_number(last)
-    names = [*problem.outputs, "failure"]
+    names = [*problem.returned, "failure"]
     if not (_is_bare(value, problem) or (isinstance(value, dict) and value.keys() & names)):
         for span in reversed(list(_objects(text, is_cut))):
             if (found := _parsed(span)) is None:
@@ -77,9 +87,13 @@ def printed_outcome(
             elif value is None:
                 value = found  # to say what it lacks, if there is no better one
     if value is None:
-        example = json.dumps(dict.fromkeys(problem.outputs, 0.5))
-        return reason or f"The result in the output must be like {example}, but is {last[-200:]!r}."
-    return returned_outcome(value, problem, reason)
+        lists = [name for name, series in problem.observed.items() if not series.is_single]
+        example = json.dumps(
+            dict.fromkeys(problem.returned, 0.5) | dict.fromkeys(lists, (0.5, 0.5))
+        )
+        shown = repr(last[-200:])
+        return Result(reason or f"The result in the output must be like {example}, but is {shown}.")
+    return returned_result(value, problem, reason)
 
 
 def _is_bare(value: Any, problem: NamedProblem) -> bool:

@@ -12,6 +12,7 @@ from typing import Any
 from botorch_qhsri._campaign.ledger import Ledger
 from botorch_qhsri._problem.parameters import spelled
 from botorch_qhsri._problem.stated.problem import NamedProblem
+from botorch_qhsri._study.extras import extra_names
 from botorch_qhsri._study.report.export import Table, ask_header, named_table
 from botorch_qhsri._study.rows import is_same
 from botorch_qhsri._study.sheets.cells import read_number, trimmed
@@ -22,7 +23,9 @@ from botorch_qhsri._study.sheets.writing import check_writable, is_edited_workbo
 
 def check_ask_sheet(path: Path, problem: NamedProblem, ledger: Ledger, q: int) -> Sheet | None:
     """Raise unless `path` is free, or is an earlier sheet whose evaluations are all over."""
-    sheet = _earlier(path, ask_header(problem), q, "is not just our sheet")
+    sheet = _earlier(
+        path, ask_header(problem), extra_names(problem, ledger), q, "is not just our sheet"
+    )
     if sheet is not None:
         ids = list(map(_id, sheet.columns["id"]))
         if not all(0 < id < ledger.next_id for id in ids):
@@ -51,28 +54,44 @@ def clear_for_export(path: Path, table: Table, ledger: Ledger) -> Path | None:
             first = file.readline(100_000).strip().replace('"', "")
         if re.fullmatch(r"status,time(,x\d+)+(,y\d+)+,error", first):  # of any size of problem
             header = first.split(",")
-    sheet = _earlier(path, header, len(rows), "is not our export")
+    end = header.index("failure") + 1 if "id" in header else len(header)
+    sheet = _earlier(path, header[:end], header[end:], len(rows), "is not our export")
     if sheet is None:
         return None
-    results = header[header.index("seed") + 1 :] if "seed" in header else ()
-    for i, id in enumerate(sheet.cells("id")):
-        if _id(id) not in ledger.places and any(sheet.columns[n][i] is not None for n in results):
+    results = header[header.index("seed") + 1 : end] if "seed" in header else ()
+    for i, id in enumerate(map(_id, sheet.cells("id"))):
+        untold = (
+            []
+            if id in ledger.places
+            else [n for n in results if n not in ledger.extras.get(id, ())]
+        )
+        if any(sheet.columns[name][i] is not None for name in untold):
             raise ValueError(
                 f"{path} holds results that are not stored. Tell it, or name another file."
             )
     return _copy_if_needed(path, sheet, table)
 
 
-def _earlier(path: Path, header: Sequence[str], rows: int, foreign: str) -> Sheet | None:
-    """The sheet at `path`, whose columns must be exactly `header`. None if there is no file."""
+def check_draws(path: Path, names: Sequence[str], rows: int) -> None:
+    """Raise unless `path` is free, or holds just as many draws of these parameters."""
+    foreign = "is not our sheet of draws"
+    sheet = _earlier(path, names, (), rows, foreign)
+    if sheet is not None and (sheet.has_more or len(sheet.rows) != rows):
+        raise ValueError(f"{path} exists and {foreign}, so it is kept. Name another file.")
+
+
+def _earlier(
+    path: Path, header: Sequence[str], extras: Sequence[str], rows: int, foreign: str
+) -> Sheet | None:
+    """The sheet at `path`, with the columns `header` and perhaps `extras`. None without a file."""
     check_writable(path, rows)
     if not path.is_file() or not path.stat().st_size:
         return None
     try:
-        sheet = read_sheet(path, Names(header))
+        sheet = read_sheet(path, Names([*header, *extras]))
     except ValueError:
         sheet = None
-    if sheet is None or set(sheet.columns) != set(header) or sheet.others:
+    if sheet is None or not sheet.columns.keys() >= set(header) or sheet.others:
         raise ValueError(f"{path} exists and {foreign}, so it is kept. Name another file.")
     if sheet.other_pages:
         raise ValueError(

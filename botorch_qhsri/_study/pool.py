@@ -9,10 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from botorch_qhsri._problem.named import NamedSpace
+from botorch_qhsri._loop.state import Design
 from botorch_qhsri._problem.parameters import is_number, spelled, suggestion
 from botorch_qhsri._problem.stated.entries import entry, table
+from botorch_qhsri._problem.stated.problem import NamedProblem
 from botorch_qhsri._study.columns import MISSING, blank_value, parameter_values
+from botorch_qhsri._study.extras import sheet_extras
 from botorch_qhsri._study.sheets.cells import folded, read_number
 from botorch_qhsri._study.sheets.reading import read_sheet
 from botorch_qhsri._study.sheets.sheet import Names, Sheet
@@ -60,9 +62,11 @@ def completed(parameters: Mapping[str, Any], pool: Sheet) -> dict[str, Any]:
     }
 
 
-def candidates(pool: Sheet, space: NamedSpace) -> np.ndarray:
-    """The pool's distinct rows as `N x d` designs."""
-    columns = []
+def candidates(
+    pool: Sheet, problem: NamedProblem
+) -> tuple[np.ndarray, dict[Design, list[dict[str, Any]]]]:
+    """The pool's distinct rows as `N x d` designs, and the other cells of each design's rows."""
+    columns, space = [], problem.space
     for name, parameter in space.parameters.items():
         blank = blank_value(parameter)
         values = [blank if v is MISSING else v for v in parameter_values(pool, name, parameter)]
@@ -70,7 +74,11 @@ def candidates(pool: Sheet, space: NamedSpace) -> np.ndarray:
             if reason := "it is empty" if value is MISSING else parameter.refusal(value):
                 raise pool.error(i, name, reason)
         columns.append(parameter.encode(values))
-    return np.unique(np.stack(columns, axis=1), axis=0)
+    X, extras = np.stack(columns, axis=1), dict[Design, list[dict[str, Any]]]()
+    for design, own in zip(X.tolist(), sheet_extras(pool, problem), strict=True):
+        if own:
+            extras.setdefault(tuple(design), []).append(own)
+    return np.unique(X, axis=0), extras
 
 
 def _is_range(given: Mapping[str, Any], cells: list[Any]) -> bool:

@@ -7,8 +7,9 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from botorch_qhsri._campaign.ledger import Outcome
+from botorch_qhsri._campaign.evaluation import Result
 from botorch_qhsri._problem.stated.problem import NamedProblem
+from botorch_qhsri._study.extras import as_cell
 from botorch_qhsri._study.sheets.writing import as_csv, write_sheet
 
 
@@ -21,19 +22,21 @@ class Rescue:
     """
 
     def __init__(
-        self, asked: Mapping[str, Any], outcome: Outcome, problem: NamedProblem, journal: Path
+        self, asked: Mapping[str, Any], result: Result, problem: NamedProblem, journal: Path
     ) -> None:
         self.row = {**asked, **dict.fromkeys(problem.outputs), "failure": None}
-        if isinstance(outcome, str):
+        self.row |= result.extras or {}
+        if isinstance(outcome := result.outcome, str):
             self.row["failure"] = outcome
         else:
             self.row |= zip(problem.columns, outcome, strict=True)
+        self._cells = [list(map(as_cell, self.row.values()))]
         self.path: Path | None = None
         self._refusal: OSError | None = None
         name = f"{journal.stem}.result-{asked['id']}-{uuid.uuid4().hex[:8]}.csv"
         for folder in (lambda: journal.parent, Path.cwd, tempfile.gettempdir):
             try:
-                write_sheet(path := Path(folder(), name), list(self.row), [[*self.row.values()]])
+                write_sheet(path := Path(folder(), name), list(self.row), self._cells)
             except OSError as error:
                 self._refusal = self._refusal or error
             else:
@@ -50,7 +53,7 @@ class Rescue:
         return (
             f"{start} It could not be saved either ({self._refusal}). Put these lines in a file, "
             f"and store it with: {shlex.join(tell)} FILE\n"
-            + as_csv(list(self.row), [[*self.row.values()]]).rstrip("\n")
+            + as_csv(list(self.row), self._cells).rstrip("\n")
         )
 
     def discard(self) -> None:

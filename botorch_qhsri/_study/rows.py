@@ -1,5 +1,6 @@
 """The rows of a sheet as evaluations: which design each stands for, and how it ended."""
 
+import difflib
 import itertools
 import math
 import re
@@ -20,40 +21,49 @@ from botorch_qhsri._study.columns import (
     reasons,
     result_values,
 )
+from botorch_qhsri._study.extras import sheet_extras
 from botorch_qhsri._study.sheets.cells import read_number
 from botorch_qhsri._study.sheets.sheet import Names, Sheet
 from botorch_qhsri._study.verdicts import FAILED, NOT_YET, verdict
 
 _SAME = 1e-12  # spreadsheets keep 15 digits
+_MOST_COMPARED = 100  # names of absent columns, with those of the others
 _UNCERTAINTY = re.compile(r"(\W|s\.?[de]\.?m?)*+\d", re.IGNORECASE)  # 5%, +/- 0.3, SD 2
 
 
 @dataclass(slots=True)
 class Row:
-    """A row that has a result.
+    """A row that has a result, or a part of one.
 
     Attributes:
         index: its place in the sheet.
         id: its evaluation, or None for outside data.
+        outcome: None if it is not whole yet.
+        numbers, reason: the outputs that it has, and why it failed.
+        extras: its other cells.
         moved: whether its values differ from those asked for by more than rounding.
     """
 
     index: int
     id: int | None
     design: Design
-    outcome: Outcome
+    outcome: Outcome | None
+    numbers: dict[str, float]
+    reason: str | None
+    extras: dict[str, Any]
     moved: bool = False
 
 
 def column_names(problem: NamedProblem) -> Names:
     """The columns that `read_rows` looks for."""
-    return Names([*problem.names, "id", "seed", *_failure_columns(problem), problem.own("status")])
+    ours = ["id", "seed", *_failure_columns(problem), problem.own("status")]
+    return Names([*problem.names, *ours, *itertools.chain(*problem.errors.values())])
 
 
 def read_rows(
     sheet: Sheet, problem: NamedProblem, ledger: Ledger, pool: np.ndarray | None, outside: bool
 ) -> list[Row]:
-    """The rows that have a result. The first bad cell raises a ValueError.
+    """The rows that have some result. The first bad cell raises a ValueError.
 
     `outside` admits values beyond their ranges.
     """
@@ -62,7 +72,7 @@ def read_rows(
     ranges = [name for name, parameter in space.parameters.items() if isinstance(parameter, Range)]
     sheet.skip_legends(["id", *ranges, *problem.outputs], [*labels_of(space), *FAILED, *NOT_YET])
     outcomes = _outcomes(sheet, problem)
-    ids = _ids(sheet, ledger, outcomes)
+    ids, extras = _ids(sheet, ledger, outcomes), _extras(sheet, problem)
     told = {name: parameter_values(sheet, name, p) for name, p in space.parameters.items()}
     filled = [i for i, outcome in enumerate(outcomes) if outcome is not None]
     known = {i: ledger.design_of(id) for i in filled if (id := ids[i]) is not None}
@@ -78,7 +88,8 @@ def read_rows(
             values, moved = _reconciled(values, asked[i], problem, members)
         else:
             values = {name: blanks[name] if v is MISSING else v for name, v in values.items()}
-        row = Row(i, ids[i], known.get(i, ()), outcomes[i], moved)
+        outcome, numbers, reason = outcomes[i]
+        row = Row(i, ids[i], known.get(i, ()), outcome, numbers, reason, extras[i], moved)
         rows.append(row)
         changed = [n for n, v in values.items() if i not in asked or v is not asked[i][n]]
         for name in changed:
@@ -131,16 +142,18 @@ def _failure_columns(problem: NamedProblem) -> list[str]:
 
 
 def _outcomes(sheet: Sheet, problem: NamedProblem) -> list[Any]:
-    """Each row's outcome, or None if it has no whole result yet."""
+    """Each row's outcome with its numbers and its reason, or None if it has none of them."""
     stated = reasons(sheet, "failure")
     remarks: list[str | None] = [None] * len(sheet.rows)
     if "error" in _failure_columns(problem):  # which may be the user's own, for an uncertainty
         remarks = [None if _UNCERTAINTY.match(r or "") else r for r in reasons(sheet, "error")]
     absent = [name for name in problem.outputs if name not in sheet.columns]
+    outputs = problem.outputs
     if absent and sheet.rows and not any(stated) and not any(remarks):
-        found = suggestion(absent[0], sheet.others) if sheet.others else ""
-        raise ValueError(f"{sheet.source} has no column {absent[0]!r}{found}.")
-    outputs, ids = problem.outputs, sheet.cells("id")
+        lacking = absent[0] if len(absent) == len(outputs) else _misspelt(absent, sheet.others)
+        if lacking is not None:
+            found = suggestion(lacking, sheet.others) if sheet.others else ""
+            raise ValueError(f"{sheet.source} has no column {lacking!r}{found}.")
     results = [result_values(sheet, name) for name in outputs]
     states = sheet.cells(problem.own("status"))
     outcomes, overruled, remarked = [], {}, {}
@@ -159,10 +172,8 @@ def _outcomes(sheet: Sheet, problem: NamedProblem) -> list[Any]:
             overruled[i] = reason
         elif is_whole and remarks[i]:
             remarked[i] = remarks[i]
-        outcomes.append(verdict(numbers, reason, problem))
-        if outcomes[-1] is None and numbers and (absent or ids[i] in (None, "")):
-            name = absent[0] if absent else outputs[values.index(None)]
-            raise sheet.error(i, name, "it is empty, although the row has other results")
+        outcome = verdict(numbers, reason, problem)
+        outcomes.append((outcome, numbers, reason) if numbers or reason else None)
     if overruled:
         sheet.note(
             list(overruled),
@@ -172,6 +183,30 @@ def _outcomes(sheet: Sheet, problem: NamedProblem) -> list[Any]:
     if remarked:
         sheet.note(list(remarked), f"{_quoted(remarked)} under 'error' leaves a whole result valid")
     return outcomes
+
+
+def _misspelt(absent: list[str], others: list[str]) -> str | None:
+    """An outcome whose column seems to be there under a slightly different name."""
+    for name in absent[:_MOST_COMPARED]:
+        if difflib.get_close_matches(name.casefold(), map(str.casefold, others), 1, cutoff=0.75):
+            return name
+    return None
+
+
+def _extras(sheet: Sheet, problem: NamedProblem) -> list[dict[str, Any]]:
+    """Each row's other cells, and the standard errors that it states."""
+    extras = sheet_extras(sheet, problem, [*_failure_columns(problem)[1:], problem.own("status")])
+    for name in filter(sheet.columns.__contains__, itertools.chain(*problem.errors.values())):
+        for i, value in enumerate(sheet.numbers(name)):
+            if is_number(value) and value >= 0:
+                extras[i][name] = value
+            elif value is not None and str(value).lower() not in FAILED | NOT_YET:
+                raise sheet.error(i, name, f"a standard error is 0 or more, not {value!r}")
+        if not problem.noisy and any(name in row for row in extras):
+            sheet.notes.append(
+                f"The errors under {name!r} are kept. To use them, set noisy = true."
+            )
+    return extras
 
 
 def _quoted(texts: dict[int, Any]) -> str:

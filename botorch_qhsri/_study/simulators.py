@@ -11,17 +11,17 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import IO, Any
 
-from botorch_qhsri._campaign.evaluation import Simulator, Task
+from botorch_qhsri._campaign.evaluation import Result, Simulator, Task
 from botorch_qhsri._campaign.imported import Imported
-from botorch_qhsri._campaign.ledger import Outcome
 from botorch_qhsri._campaign.processes import ending, processes_of, with_extension
 from botorch_qhsri._problem.parameters import spelled, suggestion
 from botorch_qhsri._problem.stated.problem import NamedProblem
-from botorch_qhsri._study.output import printed_outcome, returned_outcome
+from botorch_qhsri._study.output import printed_result, returned_result
 
 _PLACEHOLDER = re.compile(r"\{\{([^{}]+)\}\}|\{([^{}]+)\}")
 _LOOKS_LIKE_A_NAME = re.compile(r"\s*[^\W\d]\w*(:\S*)?\s*")
 _OUTPUT_BYTES, _ERROR_BYTES = 2**20, 2000  # read from the ends of stdout and stderr
+_BYTES_PER_NUMBER = 40  # of a result, which come on top
 
 
 class Function(Simulator):
@@ -51,10 +51,10 @@ class Function(Simulator):
         if isinstance(self._f, Imported):
             self._f.load()
 
-    def __call__(self, task: Task) -> Outcome:
+    def __call__(self, task: Task) -> Result:
         (values,) = self._problem.space.decode([task.design], snap=False)
         seed = {"seed": task.seed} if self._takes_seed else {}
-        return returned_outcome(self._f(**values, **seed), self._problem)
+        return returned_result(self._f(**values, **seed), self._problem)
 
 
 class Command(Simulator):
@@ -98,7 +98,7 @@ class Command(Simulator):
             reason = "is not executable" if Path(program).is_file() else "was not found"
             raise ValueError(f"The command's program, {program}, {reason}.")
 
-    def __call__(self, task: Task) -> Outcome:
+    def __call__(self, task: Task) -> Result:
         (values,) = self._problem.space.decode([task.design], snap=False)
         values = {"id": task.id, **values, "seed": task.seed}
         arguments = self._arguments({**values, "study_folder": self._folder})
@@ -116,13 +116,15 @@ class Command(Simulator):
             try:
                 code = processes_of(task.run).run(arguments, folder, out, err, task.timeout)
             except OSError as error:
-                return f"The command could not be started: {error}"
+                return Result(f"The command could not be started: {error}")
             reason = None if code == 0 else f"The command {ending(code, task.timeout)}."
-            is_cut = out.seek(0, os.SEEK_END) > _OUTPUT_BYTES
-            outcome = printed_outcome(_end_of(out, _OUTPUT_BYTES), self._problem, reason, is_cut)
-            if not isinstance(outcome, str):
-                return outcome
-            return "\n".join(filter(None, [_end_of(err, _ERROR_BYTES), outcome]))
+            size = _OUTPUT_BYTES + _BYTES_PER_NUMBER * len(self._problem.columns)
+            is_cut = out.seek(0, os.SEEK_END) > size
+            result = printed_result(_end_of(out, size), self._problem, reason, is_cut)
+            if not isinstance(result.outcome, str):
+                return result
+            lines = filter(None, [_end_of(err, _ERROR_BYTES), result.outcome])
+            return result._replace(outcome="\n".join(lines))
 
     def _arguments(self, values: Mapping[str, Any]) -> list[str]:
         def fill(match: re.Match) -> str:

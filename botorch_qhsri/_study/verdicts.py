@@ -39,6 +39,9 @@ def verdict(
     numbers: Mapping[str, float], reason: str | None, problem: NamedProblem
 ) -> Outcome | None:
     """The outcome of a run that gave these outputs and this reason. None: it lacks an output."""
+    if problem.observed and not reason:
+        name = next((name for name, value in numbers.items() if not math.isfinite(value)), None)
+        reason = name and f"The result's {name!r} is {numbers[name]}."
     outcome = reason or judged([numbers[name] for name in problem.columns if name in numbers])
     if not isinstance(outcome, str):
         return outcome if len(outcome) == len(problem.columns) else None
@@ -46,6 +49,20 @@ def verdict(
     if not finite:
         return outcome
     return without_numbers(outcome) + _MEASURED + json.dumps(finite, ensure_ascii=False)
+
+
+def modelled(numbers: Mapping[str, float], outcome: Outcome | None, problem: NamedProblem) -> dict:
+    """The numbers that stand by themselves, since only the run's other outcomes are lacking.
+
+    A reason from the user or from a command's status puts all of a run's numbers in doubt.
+    """
+    if isinstance(outcome, str):
+        ours = without_numbers(outcome).rpartition("\n")[2].startswith("The result")
+        if not ours or problem.observed:
+            return {}
+    elif outcome is not None:
+        return {}
+    return {name: value for name, value in numbers.items() if math.isfinite(value)}
 
 
 def numbers_in(failure: str) -> dict[str, float]:

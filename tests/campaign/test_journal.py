@@ -142,7 +142,7 @@ def test_any_changed_byte_before_the_last_line_is_noticed(journal, lines):
         (lambda a: a[1:], "not a journal"),
         (lambda a: [b"my notes"], "not a journal"),
         (lambda a: [b"x,y\n1,2\n"], "not a journal"),
-        (lambda a: [a[0].replace(b'"version":2', b'"version":3')], "version 3.*Upgrade"),
+        (lambda a: [a[0].replace(b'"version":3', b'"version":4')], "version 4.*Upgrade"),
         (lambda a: [b"".join(a).decode().encode("utf-16")], "UTF-16"),
     ],
 )

@@ -15,7 +15,7 @@ from botorch_qhsri import Campaign, JournalError, NoResultError, Optimizer
 from botorch_qhsri._campaign import journal as journals
 from tests.campaign.simulators import SQUARE
 
-VERSION_1, VERSION_2 = (Path(__file__).with_name(f"version_{n}.jsonl") for n in (1, 2))
+VERSION_1, VERSION_2, VERSION_3 = (Path(__file__).with_name(f"version_{n}.jsonl") for n in "123")
 SETTINGS = {"noisy": True, "maximize": False, "outcome_constraints": {1: (0, None)}}
 
 
@@ -35,7 +35,7 @@ def test_version_1_is_upgraded_at_the_first_write_and_keeps_its_lines(journal, t
         with pytest.raises(JournalError, match="another writer"):
             continued(journal)
     old, new = VERSION_1.read_text().splitlines(), journal.read_text().splitlines()
-    assert new[1:7] == old[1:] and json.loads(new[0])["version"] == 2
+    assert new[1:7] == old[1:] and json.loads(new[0])["version"] == 3
     assert json.loads(new[0])["problem"] == json.loads(old[0])["problem"]
     assert Optimizer.read(journal).Y[:, 1].tolist() == [0.1, 3, 2, 10]
     assert journal.stat().st_mode & 0o777 == 0o640 and (tmp_path / "link").is_symlink()
@@ -76,10 +76,10 @@ def test_a_kill_at_any_step_of_the_upgrade_damages_nothing(journal, processes):
         assert os.listdir(journal.parent) == [journal.name]
         if process.exitcode == 0:
             break
-    assert states == {(1, 2), (2, 2), (2, 3)}
+    assert states == {(1, 2), (3, 2), (3, 3)}
 
 
-def test_format_version_2_opens():
+def test_format_version_2_opens(journal):
     study = {
         "parameters": {
             "rate": {"low": 1e-4, "high": 10, "log": True},
@@ -96,6 +96,28 @@ def test_format_version_2_opens():
         [4, 1.0, "a", None, None],
     ]
     assert rows[0]["seed"] == json.loads(VERSION_2.read_text().splitlines()[1])["seeds"][0]
+    shutil.copy(VERSION_2, journal)
+    assert Campaign(study, journal).history() == rows
+    assert journal.read_bytes() == VERSION_2.read_bytes()
+    Campaign(study, journal).queue({"rate": 1, "kind": "a"})
+    assert Campaign(study, journal).history() == rows
+    assert journals.read_journal(journal).version == 3
+
+
+def test_format_version_3_opens():
+    study = {
+        "parameters": {"a": {"low": 0, "high": 1}},
+        "observed": {"s": {"values": [1, None, 3], "length": 40, "sd": 0.5}},
+        "constraints": {"cost": {"max": 9}},
+    }
+    campaign = Campaign(study, VERSION_3)
+    keys = ("id", "status", "a", "s[39]", "cost", "misfit", "role", "trace")
+    assert [[row[key] for key in keys] for row in campaign.history()] == [
+        [1, "ok", 0.5, 39, 2, 4, "control", [1, 2]],
+        [2, "pending", 0.25, None, 7, None, None, None],
+        [3, "pending", 1, None, 8, None, None, None],
+    ]
+    assert campaign._look().queued == [{"a": 0.75, "role": "hunch"}]
 
 
 @pytest.mark.parametrize(
@@ -106,6 +128,9 @@ def test_format_version_2_opens():
         ({"event": "abandon", "X": [[0, 0]], "ids": [3]}, "pending"),
         ({"event": "ask", "X": [[0, 0]], "ids": [3], "seeds": [0.5]}, "whole numbers"),
         ({"event": "restate", "problem": {"bounds": [[0]], "num_outputs": 1}}, "do not fit"),
+        ({"event": "ask", "X": [[0, 0]], "queued": 1}, "up to 0 designs"),
+        ({"event": "tell", "X": [[0, 0]], "Y": [{"packed": "AAAA"}]}, "cannot be read"),
+        ({"event": "tell", "X": [[0, 0]], "Y": [[1]], "extras": [3]}, "must hold objects"),
         ({"event": "restate"}, "missing or incomplete"),
     ],
 )

@@ -32,7 +32,7 @@ from botorch_qhsri._problem.stated.expressions import read_constraint
 from botorch_qhsri._problem.stated.problem import read_problem, stored_problem
 from botorch_qhsri._study.example import EXAMPLE
 from botorch_qhsri._study.file import read_study
-from botorch_qhsri._study.output import printed_outcome
+from botorch_qhsri._study.output import printed_result
 from botorch_qhsri._study.report.failures import grouped
 from botorch_qhsri._study.sheets.cells import as_text
 from tests.study.dialects import FORMATS, MARKS, Dialect, check_one_slip, random_results, told
@@ -234,7 +234,7 @@ def outputs(rng):
         printed = printed[:end] if end < len(printed) else printed.replace(": ", ": nan", 1)
         after = ""
     text = f"{before}\n{printed}\n{after}"
-    outcome = printed_outcome(mutated(rng, text, 6) if kind == "anything" else text, PROBLEM)
+    outcome = printed_result(mutated(rng, text, 6) if kind == "anything" else text, PROBLEM).outcome
     if kind == "anything":
         assert isinstance(outcome, str) or (len(outcome) == 2 and all(map(math.isfinite, outcome)))
         grouped([message := mutated(rng, str(outcome))], ["y"]), as_text(message)

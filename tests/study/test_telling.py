@@ -81,7 +81,8 @@ def test_empty_results_stay_pending_and_failures_keep_their_reasons(campaign):
     )
     receipt = campaign.tell("a.csv")
     assert str(receipt) == (
-        "Stored 4 results (3 failed); 2 without a result. 3 pending. Ignored columns: Well."
+        "Stored 4 results (3 failed); 1 kept with outcomes to come, 1 without a result. "
+        "3 pending. Other columns: Well."
     )
     assert [row["id"] for row in campaign.pending()] == [1, 2, 7]
     assert [row["failure"] for row in finished(campaign)][::2] == ["spilt", None]
@@ -143,7 +144,6 @@ def test_rows_that_lost_their_ids_still_answer_their_evaluations(campaign):
         ({"id": 1, "seed": ""}, "id 1 is also in row 2"),
         ({"seed": 5}, "column 'seed': id 4 has the seed"),
         ({"id": "", "rate": ""}, "column 'rate': it is empty"),
-        ({"id": "", "cost": ""}, "column 'cost': it is empty"),
         ({"failure": "25"}, "Has a decimal comma shifted"),
     ],
 )

@@ -9,13 +9,21 @@ import pytest
 
 from botorch_qhsri import Campaign, EvaluationError, Optimizer
 from botorch_qhsri._study.file import read_study
-from botorch_qhsri._study.output import printed_outcome, returned_outcome
+from botorch_qhsri._study.output import printed_result, returned_result
 from botorch_qhsri._study.report.failures import grouped
 from tests.study.helpers import scripted, square
 
 STUDY = square(constraints={"cost": {"max": 9}})
 PROBLEM = read_study(STUDY).problem
 NO_FAILURE = ["N", "0.0", "nan", "<NA>", "pass", "none", "0,00", "OK.", "FALSE", "Success"]
+
+
+def returned_outcome(*arguments):
+    return returned_result(*arguments).outcome
+
+
+def printed_outcome(*arguments, **keywords):
+    return printed_result(*arguments, **keywords).outcome
 
 
 @pytest.fixture

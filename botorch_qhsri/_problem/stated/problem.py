@@ -3,14 +3,18 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 from botorch_qhsri._problem.named import Choice, NamedSpace, Parameter, Range, Value
 from botorch_qhsri._problem.parameters import is_number, plain, spelled
 from botorch_qhsri._problem.stated.entries import at, entry, one_of, table
 from botorch_qhsri._problem.stated.expressions import read_constraint
+from botorch_qhsri._problem.stated.series import Series
 
-KEYS = ("name", "noisy", "parameters", "constants", "objectives", "constraints")
+TABLES = ("parameters", "constants", "observed", "objectives", "constraints")
+KEYS = ("name", "noisy", *TABLES)
+MISFIT = "misfit"
 RESERVED = ("id", "seed", "failure", "study_folder")
 
 _RANGE_KEYS = ("low", "high", "log", "type", "step")
@@ -31,6 +35,7 @@ class NamedProblem:
         references: the worst value of interest of each objective, or of none.
         limits: the lower and upper limit of each constrained output.
         inequalities: the text of each constraint on parameters, by its label.
+        observed: the series to which a calibration fits the first outputs.
     """
 
     space: NamedSpace
@@ -40,36 +45,74 @@ class NamedProblem:
     inequalities: Mapping[str, str] = field(default_factory=dict)
     noisy: bool = False
     name: str | None = None
+    observed: Mapping[str, Series] = field(default_factory=dict)
 
-    @property
+    @cached_property
     def columns(self) -> list[str]:
         """The name of each column of `Y`. An objective that also has a limit is there twice."""
-        return [*self.objectives, *self.limits]
+        compared = [column for name, own in self.observed.items() for column in own.columns(name)]
+        return [*compared, *self.objectives, *self.limits]
 
     @property
+    def scored(self) -> list[str]:
+        """`columns`, with the misfit in place of those that are observed."""
+        return [*[MISFIT] * bool(self.observed), *self.objectives, *self.limits]
+
+    @cached_property
     def outputs(self) -> list[str]:
-        """The names that a result has."""
+        """The names that a result has in a sheet."""
         return list(dict.fromkeys(self.columns))
+
+    @property
+    def returned(self) -> list[str]:
+        """The names that a simulator's result has: one for each series, and the other outcomes."""
+        compared = set(self.columns[: len(self.columns) - len(self.objectives) - len(self.limits)])
+        return [*self.observed, *(name for name in self.outputs if name not in compared)]
 
     @property
     def names(self) -> list[str]:
         """Every name that the study gives."""
         return [*self.space.names, *self.space.constants, *self.outputs]
 
+    @cached_property
+    def known(self) -> frozenset[str]:
+        """`names`, and the misfit if we compute one."""
+        return frozenset([*self.names, *self.scored])
+
+    @cached_property
+    def errors(self) -> dict[str, list[str]]:
+        """For each outcome, the columns that may state the standard error of a result."""
+        return {
+            name: [name + end for end in ("_sem", "_sd") if name + end not in self.known]
+            for name in ({} if self.observed else self.outputs)
+        }
+
+    @cached_property
+    def _lowered(self) -> frozenset[str]:
+        return frozenset(map(str.lower, self.names))
+
     def own(self, word: str) -> str:
         """What we call a column such as "time", which steps aside if the study has that name."""
-        return f"qhsri_{word}" if word in map(str.lower, self.names) else word
+        return f"qhsri_{word}" if word in self._lowered else word
 
     def keywords(self) -> dict[str, Any]:
         """The arguments of `Optimizer` that state this problem."""
+        misfits, series = [False] * bool(self.observed), self.observed.values()
+        observed = {
+            "observed": [list(own.values) for own in series],
+            "observed_sd": [own.errors() for own in series],
+        }
         return {
             **self.space.keywords(),
+            **(observed if series else {}),
             "name": self.name,
             "noisy": self.noisy,
-            "num_objectives": len(self.objectives),
-            "maximize": list(self.objectives.values()),
+            "num_objectives": len(misfits) + len(self.objectives),
+            "maximize": [*misfits, *self.objectives.values()],
             "ref_point": list(self.references.values()) or None,
-            "outcome_constraints": dict(enumerate(self.limits.values(), len(self.objectives))),
+            "outcome_constraints": dict(
+                enumerate(self.limits.values(), len(self.columns) - len(self.limits))
+            ),
         }
 
     def describe(self) -> dict[str, Any]:
@@ -80,6 +123,7 @@ class NamedProblem:
             for name, up in self.objectives.items()
         }
         limits = {name: {"min": low, "max": high} for name, (low, high) in self.limits.items()}
+        observed = [[name, series.describe()] for name, series in self.observed.items()]
         return {
             "name": self.name,
             "noisy": self.noisy,
@@ -87,7 +131,7 @@ class NamedProblem:
             "constants": [list(pair) for pair in self.space.constants.items()],
             "objectives": [list(pair) for pair in directions.items()],
             "constraints": [list(pair) for pair in {**limits, **self.inequalities}.items()],
-        }
+        } | ({"observed": observed} if observed else {})
 
 
 def stored_problem(record: Any) -> NamedProblem:
@@ -98,10 +142,12 @@ def stored_problem(record: Any) -> NamedProblem:
 def read_problem(tables: Mapping[str, Any]) -> NamedProblem:
     """The problem that these entries of a study state."""
     parts = {}
-    for key in ("parameters", "constants", "objectives", "constraints"):
+    for key in TABLES:
         with at(key):
             parts[key] = table(tables.get(key, {}))
-        if not parts[key] and key in ("parameters", "objectives"):
+        if not parts[key] and (
+            key == "parameters" or (key == "objectives" and not parts["observed"])
+        ):
             raise ValueError(f"[{key}] is missing or empty")
     parameters, objectives, references, limits, inequalities, rules = {}, {}, {}, {}, {}, []
     for name, given in parts["parameters"].items():
@@ -118,6 +164,14 @@ def read_problem(tables: Mapping[str, Any]) -> NamedProblem:
             objectives[name] = one_of("the direction", given.get("direction"), _MAXIMIZES)
             if "reference" in given:
                 references[name] = entry(given, "reference", float)
+    observed = {}
+    for name, given in parts["observed"].items():
+        with at(f"observed.{name}"):
+            observed[name] = Series.read(given)
+    if observed and all(value is None for own in observed.values() for value in own.values):
+        raise ValueError("observed: there is no value to compare with")
+    if observed and references:
+        raise ValueError("objectives: the misfit has no reference, so the others cannot have one")
     if references and len(references) < max(len(objectives), 2):
         raise ValueError("objectives: a reference is for several objectives, and each needs one")
     for name, given in parts["constraints"].items():
@@ -128,7 +182,10 @@ def read_problem(tables: Mapping[str, Any]) -> NamedProblem:
                 inequalities[name] = given
             else:
                 limits[name] = _read_limits(given)
-    _check_names([*parameters, *constants, *{**objectives, **limits}])
+    lists = [name for name, series in observed.items() if not series.is_single]
+    compared = [column for name in lists for column in observed[name].columns(name)]
+    outcomes = dict.fromkeys([*compared, *(observed.keys() - lists), *objectives, *limits])
+    _check_names([*parameters, *constants, *lists, *outcomes, *[MISFIT] * bool(observed)])
     return NamedProblem(
         NamedSpace(parameters, constants, rules),
         objectives,
@@ -137,6 +194,7 @@ def read_problem(tables: Mapping[str, Any]) -> NamedProblem:
         inequalities,
         entry(tables, "noisy", bool, False),
         entry(tables, "name", str),
+        observed,
     )
 
 

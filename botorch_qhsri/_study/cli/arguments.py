@@ -46,6 +46,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
             "run one row of a sheet and store it, as a task of a job array",
         ),
         ("abandon", _add_abandon, "forget pending evaluations that will never be told"),
+        ("queue", _add_designs, "have the next batch start with the designs in a sheet"),
         ("predict", _add_predict, "print what the model expects of the designs in a sheet"),
         ("show", _add_show, "print a campaign's progress and best designs"),
     ):
@@ -165,6 +166,7 @@ def _add_show(parser: argparse.ArgumentParser) -> None:
     add("--top", type=_count(1), metavar="N", help="designs to list")
     add("--csv", metavar="FILE", help="export every evaluation; - is standard output")
     add("--report", metavar="FILE", help="write an HTML page with charts")
+    add("--plausible", metavar="FILE", help="write 1,000 draws of a calibration's parameters")
 
 
 def _add_run(parser: argparse.ArgumentParser) -> None:

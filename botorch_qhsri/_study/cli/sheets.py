@@ -1,5 +1,6 @@
 """The commands that drive a study through files. Of these `ask` and `predict` import torch."""
 
+import itertools
 import sys
 from argparse import Namespace
 from contextlib import suppress
@@ -11,6 +12,7 @@ from botorch_qhsri._problem.parameters import is_number
 from botorch_qhsri._study.campaign import Campaign
 from botorch_qhsri._study.cli.arguments import is_study
 from botorch_qhsri._study.example import EXAMPLE
+from botorch_qhsri._study.extras import as_cell
 from botorch_qhsri._study.overwriting import check_ask_sheet, clear_for_ask
 from botorch_qhsri._study.report.export import ask_header
 from botorch_qhsri._study.rescue import Rescue
@@ -51,8 +53,8 @@ def ask(arguments: Namespace) -> None:
         problem = campaign._study.problem
         if path is not None:  # someone may have saved it while the model was at work
             say_copied(path, clear_for_ask(path, problem, ledger, len(rows)))
-        header = ask_header(problem)
-        write_sheet(path, header, ([row.get(name) for name in header] for row in rows))
+        header = list(dict.fromkeys(itertools.chain(ask_header(problem), *rows)))
+        write_sheet(path, header, ([as_cell(row.get(name)) for name in header] for row in rows))
 
     def withdraw() -> None:
         if path is not None and path.is_file():
@@ -82,13 +84,21 @@ def tell(arguments: Namespace) -> None:
         print(printable(f"{path}: {receipt}" if len(arguments.sheets) > 1 else str(receipt)))
 
 
+def queue(arguments: Namespace) -> None:
+    """Have the next batch start with a sheet's designs."""
+    options = {name: getattr(arguments, name) for name in _READING}
+    count = _campaign(arguments).queue(arguments.designs, **options)
+    print(f"The next {count:,} evaluation{'s are' if count != 1 else ' is'} queued.")
+
+
 def predict(arguments: Namespace) -> None:
     """Print a sheet's designs with the model's estimates, as CSV."""
     options = {name: getattr(arguments, name) for name in _READING}
     rows = _campaign(arguments).predict(arguments.designs, arguments.level, **options)
     if not rows:
         raise ValueError(f"{arguments.designs} has no rows.")
-    write_sheet(None, list(rows[0]), (list(row.values()) for row in rows))
+    header = list(dict.fromkeys(itertools.chain(*rows)))
+    write_sheet(None, header, (list(map(row.get, header)) for row in rows))
 
 
 def evaluate(arguments: Namespace) -> int:
@@ -109,10 +119,10 @@ def evaluate(arguments: Namespace) -> int:
     tell += ["--journal", arguments.journal] if arguments.journal else []
     rescue = None
     try:
-        with campaign._evaluated(ledger, id, arguments.timeout) as outcome, uninterrupted():
+        with campaign._evaluated(ledger, id, arguments.timeout) as result, uninterrupted():
             assert campaign.journal is not None
-            _announce(id, outcome, problem.columns)
-            rescue = Rescue(asked, outcome, problem, campaign.journal)
+            _announce(id, result.outcome, problem.columns)
+            rescue = Rescue(asked, result, problem, campaign.journal)
         # If its id has been abandoned, this run is still no copy of a stored one.
         notes = campaign.tell(rescue.row, outside=True, as_new=True).notes
     except BaseException:
@@ -122,7 +132,7 @@ def evaluate(arguments: Namespace) -> int:
     rescue.discard()
     if notes and id not in campaign._look().places:
         _remark(f"qhsri: evaluation {id} had been abandoned, so it is stored as outside data.")
-    return int(isinstance(outcome, str))
+    return int(isinstance(result.outcome, str))
 
 
 def _announce(id: int, outcome: Outcome, columns: list[str]) -> None:

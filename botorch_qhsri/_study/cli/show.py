@@ -1,14 +1,16 @@
 """`qhsri show`."""
 
 import os
+import warnings
 from argparse import Namespace
 from pathlib import Path
 
 from botorch_qhsri._campaign.optimizer import Optimizer
+from botorch_qhsri._errors import QHSRIWarning
 from botorch_qhsri._study.campaign import Campaign
 from botorch_qhsri._study.cli.arguments import is_study
 from botorch_qhsri._study.cli.sheets import say_copied
-from botorch_qhsri._study.overwriting import clear_for_export
+from botorch_qhsri._study.overwriting import check_draws, clear_for_export
 from botorch_qhsri._study.report import export, page, text
 from botorch_qhsri._study.report.view import View
 from botorch_qhsri._study.sheets.writing import write_sheet
@@ -24,7 +26,9 @@ def show(arguments: Namespace) -> None:
         raise ValueError(f"--journal is for a study file, which {arguments.campaign} is not.")
     else:
         view = View(Optimizer.read(journal))
-    sheet, report = (_output(arguments, option, journal) for option in ("csv", "report"))
+    sheet, report, draws = (_output(arguments, o, journal) for o in ("csv", "report", "plausible"))
+    if draws is not None:
+        check_draws(draws, list(view.parameters), len(view.plausible()[0]))
     if report is not None:
         page.check_report(report)
     if arguments.csv is not None:
@@ -40,6 +44,11 @@ def show(arguments: Namespace) -> None:
         print(text.counts(view.optimizer) + text.period(view.optimizer))
         print(text.best_designs(view, arguments.top))
         print(text.failures(view), end="", flush=True)
+    if draws is not None:
+        drawn, doubts = view.plausible()
+        write_sheet(draws, list(view.parameters), ([*map(r.get, view.parameters)] for r in drawn))
+        for doubt in doubts:
+            warnings.warn(doubt, QHSRIWarning, stacklevel=1)
     if report is not None:
         page.write_report(view, report, arguments.top)
 

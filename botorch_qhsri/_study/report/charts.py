@@ -65,7 +65,7 @@ class Axis:
 
 @dataclass(frozen=True)
 class Marks:
-    """Points, or a line if `style` is "line" or "guide". `style` is a class of the page's CSS."""
+    """Points, or a line if `style` is "line", "guide" or "band": a class of the page's CSS."""
 
     x: np.ndarray
     y: np.ndarray
@@ -88,7 +88,7 @@ def chart(x: Axis, y: Axis, layers: Sequence[Marks], caption: str = "") -> str:
         shown = np.unique(np.linspace(0, len(layer.x) - 1, min(len(layer.x), _MOST_POINTS)).round())
         across = x.place(layer.x[shown.astype(int)], _LEFT, _RIGHT).tolist()
         up = y.place(layer.y[shown.astype(int)], _BOTTOM, _TOP).tolist()
-        if layer.style in ("line", "guide"):
+        if layer.style in ("line", "guide", "band"):
             path = "M" + "L".join(f"{a:.1f} {b:.1f}" for a, b in zip(across, up, strict=True))
         else:
             path = "".join(

@@ -57,9 +57,9 @@ def held_out(optimizer: Optimizer) -> HeldOut | None:
     designs, group, runs = np.unique(X, axis=0, return_inverse=True, return_counts=True)
     if len(designs) < _LEAST_DESIGNS:
         return None
-    group = group.ravel()
-    means = np.zeros((len(designs), Y.shape[1]))
-    np.add.at(means, group, Y / runs[group, None])
+    group, scored = group.ravel(), optimizer._planner.objectives.scored(Y)
+    means = np.zeros((len(designs), scored.shape[1]))
+    np.add.at(means, group, scored / runs[group, None])
     chosen = np.random.default_rng(0).permutation(len(designs))[:_MOST_DESIGNS]
     predicted = np.empty_like(means)
     for fold in range(FOLDS):
@@ -70,4 +70,5 @@ def held_out(optimizer: Optimizer) -> HeldOut | None:
 
 
 def _mean(optimizer: Optimizer, X: torch.Tensor | np.ndarray) -> np.ndarray:
-    return optimizer.predict(X)[0].double().cpu().numpy()
+    planner, state = optimizer._planner, optimizer._ledger.snapshot()
+    return planner.estimate(state, planner.domain.read("X", X))[0].double().cpu().numpy()

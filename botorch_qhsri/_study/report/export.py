@@ -1,10 +1,13 @@
 """A campaign as a sheet: a row for each finished evaluation, and then for each pending one."""
 
+import itertools
 from datetime import UTC, datetime
 from typing import Any
 
 from botorch_qhsri._campaign.ledger import Ledger
-from botorch_qhsri._problem.stated.problem import NamedProblem
+from botorch_qhsri._problem.misfit import Observations
+from botorch_qhsri._problem.stated.problem import MISFIT, NamedProblem
+from botorch_qhsri._study.extras import as_cell, extra_names
 from botorch_qhsri._study.sheets.writing import Time
 
 Table = tuple[list[str], list[list[Any]]]
@@ -17,16 +20,27 @@ def numbered_table(ledger: Ledger) -> Table:
     return header, [[status, time, *x, *y, error] for status, time, _, x, y, error in _all(ledger)]
 
 
-def named_table(problem: NamedProblem, ledger: Ledger) -> Table:
-    """The header and rows of a study."""
-    header = [problem.own("status"), problem.own("time"), *ask_header(problem)]
-    columns = [problem.columns.index(name) for name in problem.outputs]
-    evaluations = _all(ledger)
-    designs = problem.space.decode([x for _, _, _, x, _, _ in evaluations], snap=False)
-    return header, [
-        [status, time, id, *values.values(), ledger.seeds.get(id), *(y[j] for j in columns), error]
-        for (status, time, id, _, y, error), values in zip(evaluations, designs, strict=True)
-    ]
+def named_table(problem: NamedProblem, ledger: Ledger, as_cells: bool = True) -> Table:
+    """The header and rows of a study. Without `as_cells`, extras may be lists and dicts."""
+    others, space = extra_names(problem, ledger), problem.space
+    header = [problem.own("status"), problem.own("time"), *ask_header(problem), *others]
+    places = {name: j for j, name in enumerate(problem.columns)}
+    evaluations, rows = _all(ledger), []
+    designs = space.decode([x for _, _, _, x, _, _ in evaluations], snap=False)
+    for (status, time, id, _, y, error), values in zip(evaluations, designs, strict=True):
+        extras = ledger.extras.get(id, {})
+        results = [y[places[n]] if status == "ok" else extras.get(n) for n in problem.outputs]
+        stated = map(values.get, [*space.names, *space.constants])
+        more = [as_cell(extras.get(name)) if as_cells else extras.get(name) for name in others]
+        rows.append([status, time, id, *stated, ledger.seeds.get(id), *results, error, *more])
+    if problem.observed:
+        keywords = problem.keywords()
+        observations = Observations.read(keywords["observed"], keywords["observed_sd"])
+        misfits = observations.misfit(ledger.rows["y"]).tolist()
+        header.append(MISFIT)
+        for row, misfit in itertools.zip_longest(rows, misfits):
+            row.append(misfit if row[0] == "ok" else None)
+    return header, rows
 
 
 def ask_header(problem: NamedProblem) -> list[str]:

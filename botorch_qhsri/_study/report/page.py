@@ -11,7 +11,7 @@ from torch import Tensor
 from botorch_qhsri._errors import NoResultError
 from botorch_qhsri._problem.named import Choice, Parameter
 from botorch_qhsri._problem.parameters import spelled
-from botorch_qhsri._study.report import diagnostics, text
+from botorch_qhsri._study.report import calibration, diagnostics, text
 from botorch_qhsri._study.report.charts import Axis, Marks, bars, chart, escaped
 from botorch_qhsri._study.report.failures import grouped
 from botorch_qhsri._study.report.view import View, labels
@@ -36,6 +36,7 @@ path { fill: none; stroke-linecap: round } .grid { stroke: #e6eaf0 }
 .run { stroke: #2f6fb3; stroke-width: 4; opacity: .55 }
 .infeasible { stroke: #a9b1bc; stroke-width: 4; opacity: .7 }
 .best { stroke: #e07b00; stroke-width: 7 } .failed { stroke: #c62828 }
+.band { fill: #2f6fb3; opacity: .25 } .seen { stroke: #1c2430; stroke-width: 4 }
 .line { stroke: #e07b00; stroke-width: 2 } .guide { stroke: #4a5565; stroke-dasharray: 4 4 }
 """
 
@@ -61,6 +62,7 @@ class _Page:
         self._top = top or (_TOP_DESIGNS if len(view.objectives) == 1 else _TOP_FRONT)
         self._history = history = view.optimizer.history()
         self._X, self._Y, self._objectives = map(_array, (history.X, history.Y, history.objectives))
+        self._Y = view.optimizer._planner.objectives.scored(self._Y)
         self._failed, self._feasible = history.failed.cpu().numpy(), history.feasible.cpu().numpy()
         self._objectives[self._failed] = np.nan
         try:
@@ -68,7 +70,7 @@ class _Page:
             rows, _ = standings.best(1)
             best = standings.X[rows], standings.Y[rows]
         except NoResultError:
-            best = history.X[:0], history.Y[:0]
+            best = history.X[:0], history.Y.new_tensor(self._Y[:0])
         self._best_X, self._best_Y = map(_array, best)
         self._best_objectives = _array(view.optimizer._planner.objectives.values(best[1]))
 
@@ -81,7 +83,10 @@ class _Page:
             self._best(),
         ]
         if not self._failed.all():
-            body += [self._progress(), self._outcomes(), self._importance(), self._held_out()]
+            is_calibration = view.observations is not None
+            body += [self._fit(), self._plausible()] if is_calibration else []
+            body += [self._progress(), self._outcomes(), self._importance()]
+            body += [] if is_calibration else [self._held_out()]
         policy = "default-src 'none'; style-src 'unsafe-inline'"
         return "\n".join(
             [
@@ -108,6 +113,35 @@ class _Page:
             across = Axis.spanning(names[a], np.append(x, front.x))
             figures.append(chart(across, Axis.spanning(names[b], np.append(y, front.y)), layers))
         return _section(title, remark, figures) + _table(table)
+
+    def _fit(self) -> str:
+        figures, count = calibration.curves(self._view)
+        note = (
+            f"Black dots are the observations. The line is the run that fits them best, and the "
+            f"band holds the best {count:,} runs."
+        )
+        return _section("Fit to the observations", note, figures)
+
+    def _plausible(self) -> str:
+        title = "Plausible parameters"
+        try:
+            X, doubts = self._view.draws()
+        except NoResultError as error:
+            return _section(title, str(error))
+        columns = {
+            name: _positions(parameter, _array(X[:, j]))
+            for j, (name, parameter) in enumerate(self._view.parameters.items())
+        }
+        axes = {
+            name: _axis(name, self._view.parameters[name], x, False) for name, x in columns.items()
+        }
+        figures = [
+            chart(axes[a], axes[b], [Marks(columns[a], columns[b], "run")])
+            for a, b in calibration.pairs(columns)
+        ]
+        note = f"{len(X):,} draws from the posterior, with the pairs that are most related."
+        table = _table(calibration.intervals(self._view))
+        return _section(title, " ".join([note, *doubts]), [table, *figures])
 
     def _progress(self) -> str:
         order, figures = np.arange(1.0, len(self._X) + 1), []
@@ -153,12 +187,8 @@ class _Page:
             up = Axis.spanning(self._view.y_names[k], np.append(y, best_y))
             for j, (name, parameter) in enumerate(self._view.parameters.items()):
                 x, best_x = (_positions(parameter, X[:, j]) for X in (self._X, self._best_X))
-                if isinstance(parameter, Choice):
-                    ticks = list(enumerate(map(spelled, _in_order(parameter))))
-                    across, x = Axis(name, -0.4, len(ticks) - 0.6, labels=ticks), x + jitter
-                else:
-                    ends = [parameter.low, parameter.high]
-                    across = Axis.spanning(name, np.append(x, ends), parameter.log)
+                across = _axis(name, parameter, x, True)
+                x = x + jitter if isinstance(parameter, Choice) else x
                 figures.append(
                     chart(across, up, [*self._runs(x, y), Marks(best_x, best_y, "best")])
                 )
@@ -230,6 +260,14 @@ def _positions(parameter: Parameter, codes: np.ndarray) -> np.ndarray:
     if isinstance(parameter, Choice):
         return np.abs(codes[:, None] - np.sort(parameter.levels())).argmin(1).astype(float)
     return np.array(parameter.decode(codes, snap=False), dtype=float)
+
+
+def _axis(name: str, parameter: Parameter, positions: np.ndarray, whole: bool) -> Axis:
+    if isinstance(parameter, Choice):
+        ticks = list(enumerate(map(spelled, _in_order(parameter))))
+        return Axis(name, -0.4, len(ticks) - 0.6, labels=ticks)
+    ends = [parameter.low, parameter.high] if whole else []
+    return Axis.spanning(name, np.append(positions, ends), parameter.log)
 
 
 def _in_order(parameter: Choice) -> list:

@@ -10,12 +10,14 @@ from torch import Tensor
 from botorch_qhsri._campaign.optimizer import Optimizer
 from botorch_qhsri._errors import NoResultError
 from botorch_qhsri._loop.initial import ALL_EQUAL, are_all_equal
+from botorch_qhsri._study.extras import shared_extras
 from botorch_qhsri._study.report.failures import grouped
-from botorch_qhsri._study.report.view import View, labels
+from botorch_qhsri._study.report.view import View, labels, short
 from botorch_qhsri._study.sheets.cells import printable
 
 _TOP_DESIGNS, _TOP_FRONT, _TOP_ERRORS = 5, 10, 3
-_ERROR_WIDTH = 200
+_TOP_EXTRAS = 4
+_ERROR_WIDTH, _EXTRA_WIDTH = 200, 40
 _LEVEL = 0.9
 
 
@@ -29,7 +31,7 @@ def goal(view: View) -> str:
     optimizer, problem = view.optimizer, view.problem
     verbs = ["maximise" if up else "minimise" for up in optimizer.maximize]
     if problem is not None:
-        aims = " and ".join(map(" ".join, zip(verbs, problem.objectives, strict=True)))
+        aims = " and ".join(map(" ".join, zip(verbs, view.objectives, strict=True)))
         limits = [
             f"{name} {sign} {end:g}"
             for name, ends in problem.limits.items()
@@ -103,6 +105,9 @@ def best_table(view: View, top: int) -> tuple[str, list[list[str]], str]:
     table += [
         [*(f"{v:.6g}" for v in y), *x] for y, x in zip(Y, view.cells(leaders.X[shown]), strict=True)
     ]
+    for name, cells in _extra_columns(view, leaders.X[shown]).items():
+        for row, cell in zip(table, [name, *cells], strict=True):
+            row.append(cell)
     equal = ALL_EQUAL if are_all_equal(view.optimizer.Y.cpu().numpy()) else ""
     doubts = [view.optimizer._doubt(), _on_bounds(view, leaders.X[0]) if single else ""]
     if not noisy:
@@ -120,6 +125,18 @@ def best_table(view: View, top: int) -> tuple[str, list[list[str]], str]:
         table,
         equal or " ".join(filter(None, [remark, *doubts])),
     )
+
+
+def _extra_columns(view: View, X: Tensor) -> dict[str, list[str]]:
+    """The first few extras of these designs that are not lists, as short texts."""
+    if view.problem is None:
+        return {}
+    rows = [shared_extras(view.problem, view.optimizer._ledger, x) for x in X.tolist()]
+    names = [n for row in rows for n, value in row.items() if not isinstance(value, list | dict)]
+    return {
+        name: [_shortened(short(row.get(name, "")), _EXTRA_WIDTH) for row in rows]
+        for name in list(dict.fromkeys(names))[:_TOP_EXTRAS]
+    }
 
 
 def _on_bounds(view: View, x: Tensor) -> str:
@@ -170,9 +187,9 @@ def failures(view: View) -> str:
     return "".join(["\nCommonest failures\n", *lines]) if lines else ""
 
 
-def _shortened(text: str) -> str:
+def _shortened(text: str, width: int = _ERROR_WIDTH) -> str:
     text = printable(" ".join(text.split()))
-    return text if len(text) <= _ERROR_WIDTH else f"{text[: _ERROR_WIDTH - 6]} [...]"
+    return text if len(text) <= width else f"{text[: width - 6]} [...]"
 
 
 def _known(problem: Any, name: str) -> float | None:

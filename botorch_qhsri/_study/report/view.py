@@ -8,10 +8,11 @@ from torch import Tensor
 from botorch_qhsri import _tuning as tuning
 from botorch_qhsri._campaign.optimizer import Optimizer
 from botorch_qhsri._checks import as_number
-from botorch_qhsri._problem.named import Choice, Parameter, Range
+from botorch_qhsri._problem.named import Choice, NamedSpace, Parameter, Range
 from botorch_qhsri._problem.parameters import spelled
-from botorch_qhsri._problem.stated.problem import NamedProblem, stored_problem
+from botorch_qhsri._problem.stated.problem import MISFIT, NamedProblem, stored_problem
 
+_DRAWS = 1000
 _AT_A_BOUND = 1e-4  # of a range
 
 
@@ -20,7 +21,7 @@ class View:
 
     Attributes:
         parameters: each column of `X`, by name.
-        y_names: the name of each column of `Y`.
+        y_names: the name of each column of `Y`, with the misfit in place of observed ones.
         outputs: the columns of `Y` that differ, since a limit on an objective repeats it.
         objectives: the name of each objective.
     """
@@ -33,10 +34,13 @@ class View:
         self.optimizer, self.problem = optimizer, problem
         self.title = optimizer.name or title or "Campaign"
         self.parameters = _numbered(optimizer) if problem is None else problem.space.parameters
-        m = optimizer.Y.shape[1]
-        self.y_names = [f"y{i}" for i in range(m)] if problem is None else problem.columns
+        self.observations = observations = optimizer._planner.objectives.observations
+        m, compared = optimizer._ledger.shape[1], len(observations or ())
+        self.y_names = [MISFIT] * bool(compared) + [f"y{i}" for i in range(compared, m)]
+        self.y_names = self.y_names if problem is None else problem.scored
+        self._draws: dict[int, tuple[Tensor, list[str]]] = {}
         self.outputs = [j for j, name in enumerate(self.y_names) if name not in self.y_names[:j]]
-        limits = optimizer.outcome_constraints
+        limits = [j - max(compared - 1, 0) for j in optimizer.outcome_constraints]
         self.objectives = [name for j, name in enumerate(self.y_names) if j not in limits]
         if optimizer._planner.objectives.describe()["posterior_transform"] is not None:
             self.objectives = [f"objective {i}" for i in range(len(optimizer.maximize))]
@@ -45,9 +49,24 @@ class View:
         """The estimates (`n x m`) at `X` (`n x d`), and the ends of their intervals."""
         if not 0 < (chance := as_number("level", level)) < 1:
             raise ValueError(f"level must lie between 0 and 1, got level={level!r}.")
-        mean, variance = self.optimizer.predict(X)
-        margin = float(stdtrit(tuning.ERROR_DOF, (1 + chance) / 2)) * variance.sqrt()
+        planner = self.optimizer._planner
+        self.optimizer._check_has_data()
+        state, X = self.optimizer._ledger.snapshot(), planner.domain.read("X", X)
+        mean, deviation = planner.estimate(state, X)
+        margin = float(stdtrit(tuning.ERROR_DOF, (1 + chance) / 2)) * deviation
         return mean, mean - margin, mean + margin
+
+    def draws(self, n: int = _DRAWS) -> tuple[Tensor, list[str]]:
+        """`n x d` plausible designs of a calibration, and the reasons to doubt them."""
+        if n not in self._draws:
+            self._draws[n] = self.optimizer._plausible(n, list(self.parameters))
+        return self._draws[n]
+
+    def plausible(self, n: int = _DRAWS) -> tuple[list[dict[str, Any]], list[str]]:
+        """`draws`, by name."""
+        X, doubts = self.draws(n)
+        space = NamedSpace(self.parameters) if self.problem is None else self.problem.space
+        return space.decode(X, snap=False), doubts
 
     def estimates(self, X: Any, Y: Tensor, lower: Tensor, upper: Tensor) -> list[dict[str, Any]]:
         """A study's designs (`n x d`) as dicts, with their outcomes and intervals (`n x m`)."""
@@ -75,8 +94,13 @@ class View:
         rows = X.tolist()
         if self.problem is not None:
             decoded = self.problem.space.decode(rows, snap=False)
-            rows = [[row[name] for name in self.parameters] for row in decoded]
-        return [[f"{v:.6g}" if isinstance(v, float) else spelled(v) for v in row] for row in rows]
+            rows = [[row.get(name, "") for name in self.parameters] for row in decoded]
+        return [list(map(short, row)) for row in rows]
+
+
+def short(value: Any) -> str:
+    """A value as text, with few digits."""
+    return f"{value:.6g}" if isinstance(value, float) else spelled(value)
 
 
 def _numbered(optimizer: Optimizer) -> dict[str, Parameter]:

@@ -90,6 +90,11 @@ def one_line(message: str) -> str:
     return printable(message).replace("\n", " ")
 
 
+def unprotected(text: str) -> str:
+    """`text` without the apostrophe that `as_text` would have put before it."""
+    return text[1:] if text[:1] == "'" and as_text(text[1:]) == text else text
+
+
 def as_text(text: str) -> str:
     """`text` with an apostrophe wherever a spreadsheet could see a formula, number or date."""
 

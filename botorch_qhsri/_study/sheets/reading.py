@@ -7,6 +7,7 @@ import sys
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from botorch_qhsri._bulk import in_bulk
 from botorch_qhsri._study.sheets.cells import read_number
@@ -143,7 +144,8 @@ def _fill(sheet: Sheet, lines: Iterator[Line], names: Names) -> None:
     position = counts.index(max(counts))
     header = opening[position]
     _check_nothing_above(sheet, opening[:position], header, names)
-    places = place_columns(sheet, header.cells, names)
+    places, rest = place_columns(sheet, header.cells, names)
+    sheet.header_row, found = header.number, {j: dict[int, Any]() for j in rest.values()}
     sheet.columns = {name: [] for name in places}
     sheet.has_more = position > 0
     titles, wide, narrowest = [header.cells[j] for j in places.values()], [], sys.maxsize
@@ -156,12 +158,16 @@ def _fill(sheet: Sheet, lines: Iterator[Line], names: Names) -> None:
             continue
         if len(sheet.rows) == MAX_ROWS:
             raise ValueError(f"{sheet.source} has more than {MAX_ROWS:,} rows. Split it.")
+        for j in line.cells if found else ():
+            if j in found:
+                found[j][line.number] = line.cells[j]
         sheet.rows.append(line.number)
         narrowest = min(narrowest, line.width)
         if line.width > header.width:
             wide.append(line)
         for column, cell in zip(sheet.columns.values(), cells, strict=True):
             column.append(cell)
+    sheet.other_columns = {name: found[j] for name, j in rest.items()}
     for line in wide:  # empty cells at its end are harmless if every row has them
         is_odd = line.width > narrowest or len(sheet.rows) == 1
         if max(line.cells) >= header.width or (is_odd and _has_split_number(line)):

@@ -72,6 +72,9 @@ class Sheet:
         rows: each row's number, as its owner counts them.
         columns: the trimmed cells of each column that was asked for and found.
         others: the names of the remaining columns.
+        other_columns: their filled cells, by name and row number. A name
+            that recurs gets its column's number.
+        header_row: the number of the header's row in a file.
         decimal: the decimal mark, if the user has stated it.
         separator: that of a text file.
         is_guessed: whether nothing showed its code page, so that letters may be wrong.
@@ -84,6 +87,8 @@ class Sheet:
     rows: list[int] = field(default_factory=list)
     columns: dict[str, list[Any]] = field(default_factory=dict)
     others: list[str] = field(default_factory=list)
+    other_columns: dict[str, dict[int, Any]] = field(default_factory=dict)
+    header_row: int = 0
     decimal: str | None = None
     separator: str | None = None
     is_guessed: bool = False
@@ -219,20 +224,25 @@ def written_forms(text: str) -> tuple[str, ...]:
     return as_text(text), printable(text), text
 
 
-def place_columns(sheet: Sheet, header: Mapping[int, Any], names: Names) -> dict[str, int]:
-    """Where each of `names` stands in `header`. The rest go to `sheet.others`."""
+def place_columns(
+    sheet: Sheet, header: Mapping[int, Any], names: Names
+) -> tuple[dict[str, int], dict[str, int]]:
+    """Where each of `names` stands in `header`, and each of the rest, which go to `others`."""
     places: dict[str, int] = {}
+    rest: dict[str, int] = {}
     for j, cell in header.items():
         name = names.find(cell)
         if name is None:
-            sheet.others += [] if is_empty(trimmed(cell)) else [str(cell)]
+            if not is_empty(trimmed(cell)):
+                sheet.others.append(title := str(cell))
+                rest[f"{title} ({j + 1})" if title in rest else title] = j
         elif name in places:
             raise ValueError(
                 f"{sheet.source} has {name!r} twice, as columns {places[name] + 1} and {j + 1}."
             )
         else:
             places[name] = j
-    return places
+    return places, rest
 
 
 def sheet_of(table: Any, names: Names, source: str) -> Sheet:
@@ -251,8 +261,9 @@ def sheet_of(table: Any, names: Names, source: str) -> Sheet:
         header = list({key: None for row in dicts for key in row})
         lines = [[row.get(key) for key in header] for row in dicts]
     sheet = Sheet(source, list(range(len(lines))))
-    for name, j in place_columns(sheet, dict(enumerate(header)), names).items():
-        sheet.columns[name] = [trimmed(scalar(line[j])) for line in lines]
+    places, rest = place_columns(sheet, dict(enumerate(header)), names)
+    sheet.columns = {n: [trimmed(scalar(line[j])) for line in lines] for n, j in places.items()}
+    sheet.other_columns = {n: dict(enumerate(line[j] for line in lines)) for n, j in rest.items()}
     return sheet
 
 
