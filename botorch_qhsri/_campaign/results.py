@@ -1,5 +1,6 @@
 """Results on their way in from `tell`, and on their way out to the user."""
 
+import copy
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_qhsri._campaign.evaluation import as_numbers, judged
@@ -92,6 +94,16 @@ class Results:
     def X_pending(self) -> Tensor:
         """`p x d` designs that were asked for and not yet told, one row for each run."""
         return self._planner.domain.tensor(self._ledger.pending_designs())
+
+    @property
+    def model(self) -> Model:
+        """A BoTorch model of the results so far, over the whole space.
+
+        It is one to maximise: an objective that you minimise has the other sign there.
+        """
+        self._check_has_data()
+        with self._planner._lock, torch.inference_mode(False):
+            return copy.deepcopy(self._planner._surrogate(self._ledger.snapshot()).model)
 
     def history(self) -> History:
         """Every finished evaluation, with its time and, if it failed, its error."""

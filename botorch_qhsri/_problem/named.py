@@ -10,6 +10,13 @@ from typing import Any
 import numpy as np
 
 from botorch_qhsri._problem.arithmetic import COARSEST, ROUNDING, ArithmeticConstraint
+from botorch_qhsri._problem.conditions import (
+    Conditions,
+    WithPlaceholders,
+    check_conditions,
+    inapplicable,
+    placeholder,
+)
 from botorch_qhsri._problem.parameters import (
     Choice,
     Parameter,
@@ -69,6 +76,8 @@ class NamedSpace:
         parameters: a `Range` or a `Choice` for each name.
         constants: values that every decoded design carries. They have no column.
         constraints: on ranges, ordered numbers and numeric constants, in their own units.
+        conditions: for a parameter that does not always apply, the choices of earlier ones with
+            which it does. Other designs have no value for it.
 
     Example:
         >>> space = NamedSpace(
@@ -86,11 +95,15 @@ class NamedSpace:
         parameters: Mapping[str, Parameter],
         constants: Mapping[str, Any] | None = None,
         constraints: Iterable[Constraint] = (),
+        conditions: Conditions | None = None,
     ) -> None:
         self.parameters = dict(parameters)
         self.constants = dict(constants or {})
         self.constraints = list(constraints)
         self.names = list(self.parameters)
+        self.conditions = dict(conditions or {})
+        check_conditions(self.conditions, self.parameters)
+        self._placeholders = {name: placeholder(self.parameters[name]) for name in self.conditions}
         self._continuous = {
             name for name, p in self.parameters.items() if isinstance(p, Range) and not p.spacing
         }
@@ -106,7 +119,8 @@ class NamedSpace:
 
         They are `discrete_dims`, `cat_dims`, `inequality_constraints`, `equality_constraints`,
         `nonlinear_inequality_constraints` (for arithmetic, or a sum on a log scale) and
-        `post_processing_func` (for steps on a log scale, or too many to list). All can be pickled.
+        `post_processing_func` (for conditions, and steps on a log scale or too many to list).
+        All can be pickled.
         """
         parameters = list(self.parameters.values())
         found: dict[str, Any] = {"bounds": np.array([p.bounds for p in parameters]).T.tolist()}
@@ -119,6 +133,11 @@ class NamedSpace:
                 rounded[column] = parameter
         if rounded:
             found["post_processing_func"] = _RoundToSteps(rounded)
+        if self.conditions:
+            first = found.get("post_processing_func")
+            found["post_processing_func"] = WithPlaceholders(
+                self.conditions, self.parameters, first
+            )
         for constraint in self.constraints:
             keyword, term = self._translated(constraint)
             found.setdefault(keyword, []).append(term)
@@ -130,7 +149,7 @@ class NamedSpace:
         Values outside a range or between its steps are kept as they are, since data may lie
         there. One that has no code, such as an unknown choice, raises a ValueError.
         """
-        rows = list(rows)
+        rows = list(map(self.filled, rows) if self.conditions else rows)
         columns = []
         for name, parameter in self.parameters.items():
             for i, row in enumerate(rows):
@@ -151,10 +170,22 @@ class NamedSpace:
         if not np.isfinite(designs).all():
             raise ValueError("Designs must be finite.")
         columns = [p.decode(designs[:, j], snap) for j, p in enumerate(self.parameters.values())]
-        return [
+        decoded = [
             dict(zip(self.names, values, strict=True), **self.constants)
             for values in zip(*columns, strict=True)
         ]
+        for values in decoded if self.conditions else ():
+            for name in self.inapplicable(values):
+                del values[name]
+        return decoded
+
+    def inapplicable(self, values: Mapping[str, Any]) -> list[str]:
+        """The parameters that do not apply to one design."""
+        return inapplicable(self.conditions, values)
+
+    def filled(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        """One design, with a placeholder for each parameter that does not apply to it."""
+        return {**values, **{name: self._placeholders[name] for name in self.inapplicable(values)}}
 
     def contains(self, values: Mapping[str, Any]) -> bool:
         """Whether one design could be proposed: in range, on its steps, within the constraints."""
@@ -165,6 +196,7 @@ class NamedSpace:
         return self._fits(values, self._continuous)
 
     def _fits(self, values: Mapping[str, Any], rounded: Collection[str]) -> bool:
+        values = self.filled(values) if self.conditions else values
         return all(
             name in values and parameter.contains(values[name])
             for name, parameter in self.parameters.items()
@@ -183,6 +215,8 @@ class NamedSpace:
                 parameter is None and not is_number(self.constants[name])
             ):
                 raise ValueError(f"A constraint names {name!r}, which is not an ordered number.")
+            if name in self.conditions:
+                raise ValueError(f"A constraint names {name!r}, which does not always apply.")
             if parameter is not None and parameter.log and is_equality:
                 raise ValueError(f"An equality cannot name {name!r}, which is on a log scale.")
         if not any(w and name in self.parameters for name, w in weights.items()):

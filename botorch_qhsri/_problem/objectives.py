@@ -15,6 +15,7 @@ from botorch_qhsri._problem.outcomes import (
     read_limits,
     read_ref_point,
 )
+from botorch_qhsri._problem.targets import Targets
 
 
 class Objectives:
@@ -69,6 +70,9 @@ class Objectives:
             self.keywords["posterior_transform"] = ScalarizedPosteriorTransform(
                 self._directions * self._weights, self._offset * (1 if self.maximize[0] else -1)
             )
+        elif isinstance(posterior_transform, Targets):
+            signs = self._directions.tolist()
+            self.keywords["posterior_transform"] = Targets(posterior_transform.targets, signs)
         elif all(self.maximize):
             self.keywords["posterior_transform"] = posterior_transform
         else:

@@ -54,6 +54,13 @@ def restate(ledger: Ledger, problem: NamedProblem) -> None:
         for name, parameter in problem.space.parameters.items()
     ]
     recoded = np.stack(columns, axis=1)
+    if old.space.conditions or problem.space.conditions:
+        designs = problem.space.decode(recoded, snap=False)
+        for was, now in zip(old.space.decode(X, snap=False), designs, strict=True):
+            if changed := (was.keys() ^ now.keys()) & set(old.space.names):
+                raise ValueError(f"{min(changed)} would apply to other evaluations. {_ADVICE}")
+        applies = [[name in design for name in problem.space.names] for design in designs]
+        recoded = np.where(applies, recoded, problem.space.encode(designs))
     places = {name: j for j, name in enumerate(old.columns)}
     outputs = [places[name] for name in problem.columns]
     ledger.restate(

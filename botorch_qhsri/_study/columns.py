@@ -53,6 +53,18 @@ def parameter_values(sheet: Sheet, name: str, parameter: Parameter) -> list[Any]
     return values
 
 
+def design_columns(sheet: Sheet, space: NamedSpace) -> dict[str, list[Any]]:
+    """Each parameter's values, with blank labels, and placeholders where it does not apply."""
+    columns = {}
+    for name, parameter in space.parameters.items():
+        blank, values = blank_value(parameter), parameter_values(sheet, name, parameter)
+        columns[name] = [blank if value is MISSING else value for value in values]
+    for i in range(len(sheet.rows)) if space.conditions else ():
+        for name, value in space.filled({n: column[i] for n, column in columns.items()}).items():
+            columns[name][i] = value
+    return columns
+
+
 def blank_value(parameter: Parameter) -> Any:
     """What an empty cell means where nothing else gives the value: a blank label, or MISSING."""
     return next((blank for blank in ("", None) if parameter.contains(blank)), MISSING)

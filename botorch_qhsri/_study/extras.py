@@ -37,7 +37,7 @@ def extras_in(entries: Mapping[Any, Any], problem: NamedProblem) -> dict[str, An
 
 def sheet_extras(sheet: Sheet, problem: NamedProblem, more: Iterable[str] = ()) -> list[dict]:
     """The extras of each row: the sheet's other columns, and those called `more`."""
-    own = [name for name in more if name in sheet.columns]
+    own = [name for name in (*more, problem.block or "") if name in sheet.columns]
     columns = {name: dict(zip(sheet.rows, sheet.columns[name], strict=True)) for name in own}
     rows: dict[int, dict[str, Any]] = {}
     is_text = sheet.separator is not None
@@ -50,8 +50,8 @@ def sheet_extras(sheet: Sheet, problem: NamedProblem, more: Iterable[str] = ()) 
 
 
 def extra_names(problem: NamedProblem, ledger: Ledger) -> list[str]:
-    """The names of all stored extras, but for outcomes that were measured ahead of the others."""
-    return [name for name in ledger.extra_names if name not in problem.known]
+    """The names of all stored extras, but for the block and for parts of results."""
+    return [n for n in ledger.extra_names if n not in problem.known and n != problem.block]
 
 
 def shared_extras(problem: NamedProblem, ledger: Ledger, x: Any) -> dict[str, Any]:

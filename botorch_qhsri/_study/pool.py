@@ -13,7 +13,7 @@ from botorch_qhsri._loop.state import Design
 from botorch_qhsri._problem.parameters import is_number, spelled, suggestion
 from botorch_qhsri._problem.stated.entries import entry, table
 from botorch_qhsri._problem.stated.problem import NamedProblem
-from botorch_qhsri._study.columns import MISSING, blank_value, parameter_values
+from botorch_qhsri._study.columns import MISSING, design_columns
 from botorch_qhsri._study.extras import sheet_extras
 from botorch_qhsri._study.sheets.cells import folded, read_number
 from botorch_qhsri._study.sheets.reading import read_sheet
@@ -67,9 +67,8 @@ def candidates(
 ) -> tuple[np.ndarray, dict[Design, list[dict[str, Any]]]]:
     """The pool's distinct rows as `N x d` designs, and the other cells of each design's rows."""
     columns, space = [], problem.space
-    for name, parameter in space.parameters.items():
-        blank = blank_value(parameter)
-        values = [blank if v is MISSING else v for v in parameter_values(pool, name, parameter)]
+    for name, values in design_columns(pool, space).items():
+        parameter = space.parameters[name]
         for i, value in enumerate(values):
             if reason := "it is empty" if value is MISSING else parameter.refusal(value):
                 raise pool.error(i, name, reason)

@@ -16,12 +16,13 @@ from botorch_qhsri._problem.stated.problem import NamedProblem
 from botorch_qhsri._study.columns import (
     MISSING,
     blank_value,
+    design_columns,
     labels_of,
     parameter_values,
     reasons,
     result_values,
 )
-from botorch_qhsri._study.extras import sheet_extras
+from botorch_qhsri._study.extras import extras_in, sheet_extras
 from botorch_qhsri._study.sheets.cells import read_number
 from botorch_qhsri._study.sheets.sheet import Names, Sheet
 from botorch_qhsri._study.verdicts import FAILED, NOT_YET, verdict
@@ -57,6 +58,7 @@ class Row:
 def column_names(problem: NamedProblem) -> Names:
     """The columns that `read_rows` looks for."""
     ours = ["id", "seed", *_failure_columns(problem), problem.own("status")]
+    ours += [problem.block] if problem.block else []
     return Names([*problem.names, *ours, *itertools.chain(*problem.errors.values())])
 
 
@@ -77,6 +79,8 @@ def read_rows(
     filled = [i for i, outcome in enumerate(outcomes) if outcome is not None]
     known = {i: ledger.design_of(id) for i in filled if (id := ids[i]) is not None}
     asked = dict(zip(known, space.decode(list(known.values()), snap=False), strict=True))
+    if space.conditions:
+        asked = {i: dict.fromkeys(space.names, MISSING) | values for i, values in asked.items()}
     _check_not_swapped(sheet, told, asked)
     _check_constants(sheet, problem, filled)
     members = None if pool is None else set(map(tuple, pool.tolist()))
@@ -88,10 +92,16 @@ def read_rows(
             values, moved = _reconciled(values, asked[i], problem, members)
         else:
             values = {name: blanks[name] if v is MISSING else v for name, v in values.items()}
+        for name in space.inapplicable(values):
+            del values[name]
+            if told[name][i] is not MISSING:
+                extras[i] |= extras_in({f"other_{name}": told[name][i]}, problem)
         outcome, numbers, reason = outcomes[i]
         row = Row(i, ids[i], known.get(i, ()), outcome, numbers, reason, extras[i], moved)
         rows.append(row)
-        changed = [n for n, v in values.items() if i not in asked or v is not asked[i][n]]
+        changed = [
+            n for n, v in values.items() if i not in asked or v is not asked[i][n] or v is MISSING
+        ]
         for name in changed:
             _check_value(sheet, i, name, values[name], problem, outside)
         if changed:
@@ -102,7 +112,9 @@ def read_rows(
         row = rows[k]
         if row.id is not None:  # the other columns keep their last digits
             pairs = zip(space.names, design, row.design, strict=True)
-            design = [old if values[n] is asked[row.index][n] else new for n, new, old in pairs]
+            design = [
+                old if values.get(n, ()) is asked[row.index][n] else new for n, new, old in pairs
+            ]
         row.design = tuple(design)
     if barred := [rows[k].index for k, values in fresh.items() if not space.admits(values)]:
         sheet.note(
@@ -119,13 +131,14 @@ def read_designs(sheet: Sheet, problem: NamedProblem, outside: bool) -> list[dic
     sheet.skip_legends(ranges, labels_of(space))
     _check_constants(sheet, problem, list(range(len(sheet.rows))))
     rows: list[dict[str, Any]] = [{} for _ in sheet.rows]
-    for name, parameter in space.parameters.items():
-        if rows and name not in sheet.columns:
+    for name, values in design_columns(sheet, space).items():
+        if name not in sheet.columns and MISSING in values:
             found = suggestion(name, sheet.others) if sheet.others else ""
             raise ValueError(f"{sheet.source} has no column {name!r}{found}.")
-        for i, value in enumerate(parameter_values(sheet, name, parameter)):
-            rows[i][name] = blank_value(parameter) if value is MISSING else value
-            _check_value(sheet, i, name, rows[i][name], problem, outside)
+        for i, value in enumerate(values):
+            rows[i][name] = value
+            if name in sheet.columns:
+                _check_value(sheet, i, name, value, problem, outside)
     return rows
 
 
@@ -196,6 +209,10 @@ def _misspelt(absent: list[str], others: list[str]) -> str | None:
 def _extras(sheet: Sheet, problem: NamedProblem) -> list[dict[str, Any]]:
     """Each row's other cells, and the standard errors that it states."""
     extras = sheet_extras(sheet, problem, [*_failure_columns(problem)[1:], problem.own("status")])
+    if problem.block and (rows := [i for i, row in enumerate(extras) if problem.block not in row]):
+        sheet.note(
+            rows, f"there is no {problem.block!r}. Results without one are a block of their own"
+        )
     for name in filter(sheet.columns.__contains__, itertools.chain(*problem.errors.values())):
         for i, value in enumerate(sheet.numbers(name)):
             if is_number(value) and value >= 0:

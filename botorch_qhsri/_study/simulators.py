@@ -1,6 +1,7 @@
 """A study's command or Python function, as a run evaluates it."""
 
 import inspect
+import itertools
 import json
 import os
 import re
@@ -19,6 +20,7 @@ from botorch_qhsri._problem.stated.problem import NamedProblem
 from botorch_qhsri._study.output import printed_result, returned_result
 
 _PLACEHOLDER = re.compile(r"\{\{([^{}]+)\}\}|\{([^{}]+)\}")
+_OPTION = re.compile(r"--?[^\W\d][\w.-]*")
 _LOOKS_LIKE_A_NAME = re.compile(r"\s*[^\W\d]\w*(:\S*)?\s*")
 _OUTPUT_BYTES, _ERROR_BYTES = 2**20, 2000  # read from the ends of stdout and stderr
 _BYTES_PER_NUMBER = 40  # of a result, which come on top
@@ -46,6 +48,13 @@ class Function(Simulator):
             signature.bind(**dict.fromkeys(names))
         except TypeError as error:
             raise ValueError(f"The function must take the keywords {names}: {error}.") from None
+        try:
+            signature.bind(**{name: None for name in names if name not in space.conditions})
+        except TypeError as error:
+            raise ValueError(
+                f"The function needs defaults for {list(space.conditions)}, which do not always "
+                f"apply: {error}."
+            ) from None
 
     def load(self) -> None:
         if isinstance(self._f, Imported):
@@ -132,7 +141,13 @@ class Command(Simulator):
                 return f"{{{match[1]}}}"
             return spelled(values[match[2]]) if match[2] in values else match[0]
 
-        program, *rest = (_PLACEHOLDER.sub(fill, word) for word in self._words)
+        words, absent = self._words[:1], self._problem.space.conditions.keys() - values.keys()
+        for before, word in itertools.pairwise(self._words):
+            if not absent.intersection(match[2] for match in _PLACEHOLDER.finditer(word)):
+                words.append(word)
+            elif _PLACEHOLDER.fullmatch(word) and _OPTION.fullmatch(before):
+                words.pop()
+        program, *rest = (_PLACEHOLDER.sub(fill, word) for word in words)
         if os.path.dirname(program):
             program = str(self._folder / os.path.expanduser(program))
         return [with_extension(program), *rest]

@@ -202,8 +202,8 @@ def _difference(
     if row.design != design:
         told, stored = problem.space.decode([row.design, design], snap=False)
         for name in problem.space.names:
-            if not is_same(told[name], stored[name]):
-                return name, repr(stored[name])
+            if not is_same(told.get(name), stored.get(name)):
+                return name, repr(stored.get(name))
     return None
 
 

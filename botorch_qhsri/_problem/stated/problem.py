@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+from botorch_qhsri._problem.conditions import check_conditions
 from botorch_qhsri._problem.named import Choice, NamedSpace, Parameter, Range, Value
 from botorch_qhsri._problem.parameters import is_number, plain, spelled
 from botorch_qhsri._problem.stated.entries import at, entry, one_of, table
@@ -13,7 +14,7 @@ from botorch_qhsri._problem.stated.expressions import read_constraint
 from botorch_qhsri._problem.stated.series import Series
 
 TABLES = ("parameters", "constants", "observed", "objectives", "constraints")
-KEYS = ("name", "noisy", *TABLES)
+KEYS = ("name", "noisy", "block", *TABLES)
 MISFIT = "misfit"
 RESERVED = ("id", "seed", "failure", "study_folder")
 
@@ -36,6 +37,8 @@ class NamedProblem:
         limits: the lower and upper limit of each constrained output.
         inequalities: the text of each constraint on parameters, by its label.
         observed: the series to which a calibration fits the first outputs.
+        targets: the value from which an objective's distance is minimised, for those that have one.
+        block: the column of results whose groups differ by an offset.
     """
 
     space: NamedSpace
@@ -46,6 +49,8 @@ class NamedProblem:
     noisy: bool = False
     name: str | None = None
     observed: Mapping[str, Series] = field(default_factory=dict)
+    targets: Mapping[str, float] = field(default_factory=dict)
+    block: str | None = None
 
     @cached_property
     def columns(self) -> list[str]:
@@ -102,8 +107,14 @@ class NamedProblem:
             "observed": [list(own.values) for own in series],
             "observed_sd": [own.errors() for own in series],
         }
+        transform = {}
+        if self.targets:
+            from botorch_qhsri._problem.targets import Targets  # which imports torch
+
+            transform["posterior_transform"] = Targets(list(map(self.targets.get, self.objectives)))
         return {
             **self.space.keywords(),
+            **transform,
             **(observed if series else {}),
             "name": self.name,
             "noisy": self.noisy,
@@ -118,7 +129,11 @@ class NamedProblem:
     def describe(self) -> dict[str, Any]:
         """The tables from which `read_problem` gives this problem again, in their order."""
         directions = {
-            name: {"direction": "maximize" if up else "minimize"}
+            name: (
+                {"target": self.targets[name]}
+                if name in self.targets
+                else {"direction": "maximize" if up else "minimize"}
+            )
             | ({"reference": self.references[name]} if self.references else {})
             for name, up in self.objectives.items()
         }
@@ -127,11 +142,11 @@ class NamedProblem:
         return {
             "name": self.name,
             "noisy": self.noisy,
-            "parameters": [[name, _describe(p)] for name, p in self.space.parameters.items()],
+            "parameters": [[name, _describe(self.space, name)] for name in self.space.names],
             "constants": [list(pair) for pair in self.space.constants.items()],
             "objectives": [list(pair) for pair in directions.items()],
             "constraints": [list(pair) for pair in {**limits, **self.inequalities}.items()],
-        } | ({"observed": observed} if observed else {})
+        } | {key: value for key, value in (("observed", observed), ("block", self.block)) if value}
 
 
 def stored_problem(record: Any) -> NamedProblem:
@@ -150,9 +165,13 @@ def read_problem(tables: Mapping[str, Any]) -> NamedProblem:
         ):
             raise ValueError(f"[{key}] is missing or empty")
     parameters, objectives, references, limits, inequalities, rules = {}, {}, {}, {}, {}, []
+    conditions, targets = {}, {}
     for name, given in parts["parameters"].items():
         with at(f"parameters.{name}"):
             parameters[name] = _read_parameter(given)
+            if "when" in given:
+                conditions[name] = _read_condition(given["when"])
+                check_conditions({name: conditions[name]}, parameters)
     constants = {name: plain(value) for name, value in parts["constants"].items()}
     for name, value in constants.items():
         with at(f"constants.{name}"):
@@ -160,8 +179,13 @@ def read_problem(tables: Mapping[str, Any]) -> NamedProblem:
     for name, given in parts["objectives"].items():
         with at(f"objectives.{name}"):
             given = given if isinstance(given, Mapping) else {"direction": given}
-            table(given, ("direction", "reference"))
-            objectives[name] = one_of("the direction", given.get("direction"), _MAXIMIZES)
+            table(given, ("direction", "reference", "target"))
+            if (target := entry(given, "target", float)) is None:
+                objectives[name] = one_of("the direction", given.get("direction"), _MAXIMIZES)
+            elif "direction" in given:
+                raise ValueError("give a direction or a target, not both")
+            else:
+                objectives[name], targets[name] = False, target
             if "reference" in given:
                 references[name] = entry(given, "reference", float)
     observed = {}
@@ -170,6 +194,8 @@ def read_problem(tables: Mapping[str, Any]) -> NamedProblem:
             observed[name] = Series.read(given)
     if observed and all(value is None for own in observed.values() for value in own.values):
         raise ValueError("observed: there is no value to compare with")
+    if observed and targets:
+        raise ValueError(f"objectives.{next(iter(targets))}: put its target under [observed] too")
     if observed and references:
         raise ValueError("objectives: the misfit has no reference, so the others cannot have one")
     if references and len(references) < max(len(objectives), 2):
@@ -178,7 +204,7 @@ def read_problem(tables: Mapping[str, Any]) -> NamedProblem:
         with at(f"constraints.{name}"):
             if isinstance(given, str):
                 rules.append(read_constraint(given, [*parameters, *constants]))
-                NamedSpace(parameters, constants, rules[-1:])
+                NamedSpace(parameters, constants, rules[-1:], conditions)
                 inequalities[name] = given
             else:
                 limits[name] = _read_limits(given)
@@ -186,8 +212,8 @@ def read_problem(tables: Mapping[str, Any]) -> NamedProblem:
     compared = [column for name in lists for column in observed[name].columns(name)]
     outcomes = dict.fromkeys([*compared, *(observed.keys() - lists), *objectives, *limits])
     _check_names([*parameters, *constants, *lists, *outcomes, *[MISFIT] * bool(observed)])
-    return NamedProblem(
-        NamedSpace(parameters, constants, rules),
+    problem = NamedProblem(
+        NamedSpace(parameters, constants, rules, conditions),
         objectives,
         references,
         limits,
@@ -195,7 +221,27 @@ def read_problem(tables: Mapping[str, Any]) -> NamedProblem:
         entry(tables, "noisy", bool, False),
         entry(tables, "name", str),
         observed,
+        targets,
+        entry(tables, "block", str),
     )
+    _check_block(problem)
+    return problem
+
+
+def _check_block(problem: NamedProblem) -> None:
+    if (block := problem.block) is None:
+        return
+    taken = [*problem.known, *RESERVED, "time", "status", "error", ""]
+    if block.strip().lower() in map(str.lower, taken):
+        raise ValueError(f"block must name a column of its own, got {block!r}")
+    if problem.observed or not problem.noisy:
+        raise ValueError("block needs noisy = true, and does not go with [observed]")
+
+
+def _read_condition(given: Any) -> dict[str, Choice]:
+    if not isinstance(given, Mapping) or not given:
+        raise ValueError(f'when must be like {{ solver = ["sgd"] }}, got {given!r}')
+    return {name: Choice(v if isinstance(v, list | tuple) else [v]) for name, v in given.items()}
 
 
 def _read_parameter(given: Any) -> Parameter:
@@ -203,10 +249,10 @@ def _read_parameter(given: Any) -> Parameter:
         raise ValueError(
             f'expected {{ low = 0, high = 1 }} or {{ choices = ["a", "b"] }}, got {given!r}'
         )
-    table(given, [*_RANGE_KEYS, *_CHOICE_KEYS])
+    table(given, [*_RANGE_KEYS, *_CHOICE_KEYS, "when"])
     log = entry(given, "log", bool, False)
     if "choices" in given:
-        if extra := [key for key in given if key not in _CHOICE_KEYS]:
+        if extra := [key for key in given if key not in (*_CHOICE_KEYS, "when")]:
             raise ValueError(f"{extra[0]} does not go with choices")
         values = Choice(given["choices"]).values
         for value in values:
@@ -222,13 +268,17 @@ def _read_parameter(given: Any) -> Parameter:
     return Range(given["low"], given["high"], log, integer, given.get("step"))
 
 
-def _describe(parameter: Parameter) -> dict[str, Any]:
+def _describe(space: NamedSpace, name: str) -> dict[str, Any]:
+    parameter = space.parameters[name]
+    entries: dict[str, Any]
     if isinstance(parameter, Choice):
         entries = {"choices": list(parameter.values), "ordered": parameter.ordered}
     else:
         kind = "int" if parameter.integer else "float"
         entries = {"low": parameter.low, "high": parameter.high, "type": kind}
         entries |= {} if parameter.step is None else {"step": parameter.step}
+    if name in space.conditions:
+        entries["when"] = {other: list(own.values) for other, own in space.conditions[name].items()}
     return entries | ({"log": True} if parameter.log else {})
 
 

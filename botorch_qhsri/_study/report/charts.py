@@ -85,9 +85,12 @@ def chart(x: Axis, y: Axis, layers: Sequence[Marks], caption: str = "") -> str:
         parts.append(f'<path class="grid" d="M{at:.1f} {_TOP}V{_BOTTOM}"/>')
         parts.append(_text(at, _BOTTOM + 15, label, room=max(44 // len(ticks), 7)))
     for layer in layers:
-        shown = np.unique(np.linspace(0, len(layer.x) - 1, min(len(layer.x), _MOST_POINTS)).round())
-        across = x.place(layer.x[shown.astype(int)], _LEFT, _RIGHT).tolist()
-        up = y.place(layer.y[shown.astype(int)], _BOTTOM, _TOP).tolist()
+        shown = np.flatnonzero(~np.isnan(layer.x))
+        shown = shown[
+            np.linspace(0, len(shown) - 1, min(len(shown), _MOST_POINTS)).round().astype(int)
+        ]
+        across = x.place(layer.x[shown], _LEFT, _RIGHT).tolist()
+        up = y.place(layer.y[shown], _BOTTOM, _TOP).tolist()
         if layer.style in ("line", "guide", "band"):
             path = "M" + "L".join(f"{a:.1f} {b:.1f}" for a, b in zip(across, up, strict=True))
         else:

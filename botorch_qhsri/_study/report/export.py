@@ -29,7 +29,8 @@ def named_table(problem: NamedProblem, ledger: Ledger, as_cells: bool = True) ->
     designs = space.decode([x for _, _, _, x, _, _ in evaluations], snap=False)
     for (status, time, id, _, y, error), values in zip(evaluations, designs, strict=True):
         extras = ledger.extras.get(id, {})
-        results = [y[places[n]] if status == "ok" else extras.get(n) for n in problem.outputs]
+        results = [extras.get(problem.block)] if problem.block else []
+        results += [y[places[n]] if status == "ok" else extras.get(n) for n in problem.outputs]
         stated = map(values.get, [*space.names, *space.constants])
         more = [as_cell(extras.get(name)) if as_cells else extras.get(name) for name in others]
         rows.append([status, time, id, *stated, ledger.seeds.get(id), *results, error, *more])
@@ -45,8 +46,8 @@ def named_table(problem: NamedProblem, ledger: Ledger, as_cells: bool = True) ->
 
 def ask_header(problem: NamedProblem) -> list[str]:
     """The columns of a sheet that is to be filled in."""
-    space = problem.space
-    return ["id", *space.names, *space.constants, "seed", *problem.outputs, "failure"]
+    space, block = problem.space, [problem.block] if problem.block else []
+    return ["id", *space.names, *space.constants, "seed", *block, *problem.outputs, "failure"]
 
 
 def _all(ledger: Ledger) -> list[tuple]:

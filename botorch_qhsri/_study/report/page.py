@@ -189,6 +189,8 @@ class _Page:
                 x, best_x = (_positions(parameter, X[:, j]) for X in (self._X, self._best_X))
                 across = _axis(name, parameter, x, True)
                 x = x + jitter if isinstance(parameter, Choice) else x
+                x[~self._view.applies(name, self._X)] = np.nan
+                best_x[~self._view.applies(name, self._best_X)] = np.nan
                 figures.append(
                     chart(across, up, [*self._runs(x, y), Marks(best_x, best_y, "best")])
                 )

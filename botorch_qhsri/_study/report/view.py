@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 from scipy.special import stdtrit
 from torch import Tensor
 
@@ -42,7 +43,10 @@ class View:
         self.outputs = [j for j, name in enumerate(self.y_names) if name not in self.y_names[:j]]
         limits = [j - max(compared - 1, 0) for j in optimizer.outcome_constraints]
         self.objectives = [name for j, name in enumerate(self.y_names) if j not in limits]
-        if optimizer._planner.objectives.describe()["posterior_transform"] is not None:
+        if problem is not None:
+            for name, target in problem.targets.items():
+                self.objectives[self.objectives.index(name)] = f"|{name} - {target:g}|"
+        elif optimizer._planner.objectives.describe()["posterior_transform"] is not None:
             self.objectives = [f"objective {i}" for i in range(len(optimizer.maximize))]
 
     def predict(self, X: Any, level: float) -> tuple[Tensor, Tensor, Tensor]:
@@ -78,6 +82,12 @@ class View:
             for row, numbers in zip(rows, values.tolist(), strict=True):
                 row.update((name, numbers[j]) for j, name in names.items())
         return rows
+
+    def applies(self, name: str, X: np.ndarray) -> np.ndarray:
+        """Mask of the designs `X` (`n x d`) to which a parameter applies."""
+        if self.problem is None or name not in self.problem.space.conditions:
+            return np.ones(len(X), bool)
+        return np.array([name in row for row in self.problem.space.decode(X, snap=False)], bool)
 
     def on_bounds(self, x: Tensor) -> dict[str, str]:
         """The ranges at whose "lower" or "upper" end the design `x` (`d`) lies."""
