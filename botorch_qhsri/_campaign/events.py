@@ -48,7 +48,7 @@ def shape_of(statement: Record) -> tuple[int, int]:
         limits = [rule for _, rule in stated["constraints"] if not isinstance(rule, str)]
         series = [own["values"] for _, own in stated.get("observed", ())]
         compared = sum(len(values) if isinstance(values, list) else 1 for values in series)
-        return len(stated["parameters"]), compared + len(stated["objectives"]) + len(limits)
+        return len(stated["parameters"]), max(compared + len(stated["objectives"]), 1) + len(limits)
     except (LookupError, TypeError, ValueError) as error:
         raise ValueError(f"its problem is missing or incomplete ({error!r})") from error
 

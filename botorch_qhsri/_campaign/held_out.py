@@ -14,7 +14,7 @@ from botorch_qhsri._models.likelihood import JITTER
 from botorch_qhsri._models.warp import WarpedGP
 
 _LEAST_RUNS = 20  # with fewer, a model that has learnt something may not be able to show it
-_MOST_DESIGNS = 1000
+MOST_DESIGNS = 1000
 
 
 @torch.no_grad()
@@ -32,7 +32,7 @@ def unpredicted_outputs(surrogate: Surrogate) -> list[int]:
             Y = model.outcome_transform.warp(Y)
             Y = Y.masked_fill(model.penalised[:, None], torch.nan) if len(model.penalised) else Y
             model = model.latent
-        chosen = torch.isin(runs.group, shuffled(len(runs.designs), 0, Y.device)[:_MOST_DESIGNS])
+        chosen = torch.isin(runs.group, shuffled(len(runs.designs), 0, Y.device)[:MOST_DESIGNS])
         for j, prior in enumerate(cast(Any, model)._fitted_priors):
             rows = chosen & Y[:, j].isfinite()
             y, (present, group) = Y[rows, j], runs.group[rows].unique(return_inverse=True)

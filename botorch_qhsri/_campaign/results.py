@@ -3,7 +3,7 @@
 import copy
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_qhsri._campaign.evaluation import as_numbers, judged
-from botorch_qhsri._campaign.held_out import unpredicted_outputs
+from botorch_qhsri._campaign.held_out import MOST_DESIGNS, unpredicted_outputs
 from botorch_qhsri._campaign.leaders import Leaders, Standings
 from botorch_qhsri._campaign.ledger import Ledger, Outcome
 from botorch_qhsri._checks import as_count, as_number, show
@@ -206,15 +206,21 @@ class Results:
         planner, study = self._planner, self._ledger.statement.get("study")
         if planner.objectives.observations is not None:  # `plausible` judges that model
             return ""
+        state = self._ledger.snapshot()
+        if not self.noisy and (step := -(-len(state.X) // MOST_DESIGNS)) > 1:
+            # Nothing else needs a model here, so one of fewer runs will do.
+            planner = Planner(planner.domain, planner.objectives, planner.settings, planner.seed)
+            state = replace(state, X=state.X[::step], Y=state.Y[::step], partial=None)
         with planner._lock, torch.inference_mode(False):
-            outputs = unpredicted_outputs(planner._surrogate(self._ledger.snapshot()))
+            outputs = unpredicted_outputs(planner._surrogate(state))
         names = [
             f"output {j}" if study is None else stored_problem(study).columns[j]
             for j in outputs
             if j in planner.objectives.outcomes.objective_outputs
         ]
-        return " and ".join(names) and (
-            f"The model predicts held-out runs of {' and '.join(names)} no better than a constant, "
+        listed = " and ".join(dict.fromkeys(names))
+        return listed and (
+            f"The model predicts held-out runs of {listed} no better than a constant, "
             "so its estimates and its next designs are little more than guesses."
         )
 

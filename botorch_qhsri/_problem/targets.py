@@ -1,4 +1,4 @@
-"""Objectives that are distances from target values, of outputs that are modelled as they are."""
+"""Objectives for a study's other goals: to come near target values, or just to meet limits."""
 
 import math
 from collections.abc import Sequence
@@ -42,6 +42,19 @@ class Targets(PosteriorTransform):
         targets = Y.new_tensor([math.nan if t is None else t for t in self.targets])
         offset = Y[..., : len(targets)] - targets.nan_to_num(0.0)
         return offset, ~targets.isnan(), Y.new_tensor(self.signs)
+
+
+class Indifferent(PosteriorTransform):
+    """An objective that is the same everywhere, so that only the limits tell designs apart."""
+
+    def evaluate(self, Y: Tensor, X: Tensor | None = None) -> Tensor:
+        """Zeros (`... x 1`), or NaN where the first of the outputs (`... x m`) is missing."""
+        return 0 * Y[..., :1]
+
+    def forward(self, posterior: Any, X: Tensor | None = None) -> Posterior:
+        """As unknown at one design as at any other."""
+        mean = self.evaluate(posterior.mean)
+        return _Marginals(mean, mean + 1)
 
 
 class _Marginals(Posterior):

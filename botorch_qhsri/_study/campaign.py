@@ -19,7 +19,7 @@ from botorch_qhsri._problem.parameters import is_number, plain
 from botorch_qhsri._problem.stated.entries import at
 from botorch_qhsri._study.columns import labels_of
 from botorch_qhsri._study.durations import seconds
-from botorch_qhsri._study.extras import shared_extras, sheet_extras
+from botorch_qhsri._study.extras import design_extras, shared_extras
 from botorch_qhsri._study.file import Study, read_study
 from botorch_qhsri._study.naming import new_extras, queued_designs
 from botorch_qhsri._study.observed import spread_rows
@@ -122,7 +122,7 @@ class Campaign:
         problem, table = self._study.problem, self._sheet(designs, "designs", **options)
         rows = read_designs(table, problem, outside)
         with self._turn("queue") as ledger:
-            ledger.queue([a | b for a, b in zip(rows, sheet_extras(table, problem), strict=True)])
+            ledger.queue([a | b for a, b in zip(rows, design_extras(table, problem), strict=True)])
             return len(ledger.queued)
 
     def pending(self) -> list[dict[str, Any]]:

@@ -17,6 +17,9 @@ seed = 1
 # timeout = "30m"
 # workdir = "runs"  # each run then has a folder, runs/ID
 
+# A column of the results whose groups differ by an offset:
+# block = "plate"
+
 # To choose among the rows of a sheet, and nothing else:
 # pool = "candidates.csv"
 
@@ -35,8 +38,9 @@ policy = { choices = ["none", "masks", "closure"] }
 # error = { direction = "minimize", reference = 1.0 }
 [objectives]
 error = "minimize"
+# pH = { target = 7.4 }
 
 [constraints]
 cost = { max = 100 }  # a limit on another outcome
-# room = "agents + 5 * temperature <= 600"  # a linear constraint on parameters
+# room = "agents + 5 * temperature <= 600"  # any arithmetic of parameters
 """

@@ -1,5 +1,6 @@
 """What comes with an evaluation besides its design and its outcomes, and is kept with it."""
 
+import itertools
 import json
 import math
 import re
@@ -47,6 +48,15 @@ def sheet_extras(sheet: Sheet, problem: NamedProblem, more: Iterable[str] = ()) 
             if cell is not None:
                 rows.setdefault(number, {})[name] = _from_text(cell) if is_text else cell
     return [extras_in(rows[number], problem) if number in rows else {} for number in sheet.rows]
+
+
+def design_extras(sheet: Sheet, problem: NamedProblem) -> list[dict]:
+    """The extras of rows that are still to be run. None may pass for a part of their result."""
+    taken = {"error", *map(str.lower, itertools.chain(*problem.errors.values()))}
+    return [
+        {f"other_{name}" if name.lower() in taken else name: v for name, v in row.items()}
+        for row in sheet_extras(sheet, problem)
+    ]
 
 
 def extra_names(problem: NamedProblem, ledger: Ledger) -> list[str]:

@@ -14,7 +14,7 @@ from botorch_qhsri._problem.parameters import is_number, spelled, suggestion
 from botorch_qhsri._problem.stated.entries import entry, table
 from botorch_qhsri._problem.stated.problem import NamedProblem
 from botorch_qhsri._study.columns import MISSING, design_columns
-from botorch_qhsri._study.extras import sheet_extras
+from botorch_qhsri._study.extras import design_extras
 from botorch_qhsri._study.sheets.cells import folded, read_number
 from botorch_qhsri._study.sheets.reading import read_sheet
 from botorch_qhsri._study.sheets.sheet import Names, Sheet
@@ -74,7 +74,7 @@ def candidates(
                 raise pool.error(i, name, reason)
         columns.append(parameter.encode(values))
     X, extras = np.stack(columns, axis=1), dict[Design, list[dict[str, Any]]]()
-    for design, own in zip(X.tolist(), sheet_extras(pool, problem), strict=True):
+    for design, own in zip(X.tolist(), design_extras(pool, problem), strict=True):
         if own:
             extras.setdefault(tuple(design), []).append(own)
     return np.unique(X, axis=0), extras

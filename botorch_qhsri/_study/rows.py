@@ -208,21 +208,19 @@ def _misspelt(absent: list[str], others: list[str]) -> str | None:
 
 def _extras(sheet: Sheet, problem: NamedProblem) -> list[dict[str, Any]]:
     """Each row's other cells, and the standard errors that it states."""
-    extras = sheet_extras(sheet, problem, [*_failure_columns(problem)[1:], problem.own("status")])
+    errors = [name for name in itertools.chain(*problem.errors.values()) if name in sheet.columns]
+    remarks = [*_failure_columns(problem)[1:], problem.own("status")]
+    extras = sheet_extras(sheet, problem, [*remarks, *errors])
     if problem.block and (rows := [i for i, row in enumerate(extras) if problem.block not in row]):
-        sheet.note(
-            rows, f"there is no {problem.block!r}. Results without one are a block of their own"
-        )
-    for name in filter(sheet.columns.__contains__, itertools.chain(*problem.errors.values())):
+        sheet.note(rows, f"there is no {problem.block!r}. Results without one form a block")
+    if errors and not problem.noisy:
+        sheet.notes.append(f"The errors under {errors} are kept. To use them, set noisy = true.")
+    for name in errors if problem.noisy else ():
         for i, value in enumerate(sheet.numbers(name)):
             if is_number(value) and value >= 0:
                 extras[i][name] = value
             elif value is not None and str(value).lower() not in FAILED | NOT_YET:
                 raise sheet.error(i, name, f"a standard error is 0 or more, not {value!r}")
-        if not problem.noisy and any(name in row for row in extras):
-            sheet.notes.append(
-                f"The errors under {name!r} are kept. To use them, set noisy = true."
-            )
     return extras
 
 

@@ -1,7 +1,7 @@
 """A made-up lab. It fills in a plate's sheet, and saves it as a German spreadsheet would.
 
 The rows come back in another order, the numbers are rounded and have decimal commas, the cells
-are separated by semicolons, and a title stands above the header.
+are separated by semicolons, and a title stands above the header. Each plate has an offset.
 """
 
 import csv
@@ -23,14 +23,17 @@ def titre(glucose, peptone, inducer, pH, strain):
 def fill_in(path):
     with path.open(encoding="utf-8-sig", newline="") as file:
         wells = list(csv.DictReader(file))
+    plate = min(int(well["id"]) for well in wells) // 96 + 1
+    offset = random.Random(plate).gauss(0, 3)
     for well in wells:
+        well["plate"] = f"P{plate}"
         values = {name: round(float(well[name]), 2) for name in NUMBERS}
         well["strain"] = well["strain"].removeprefix("'")
         rng = random.Random(int(well["seed"]))
         if rng.random() < 0.02:
             well["failure"] = "contaminated"
         else:
-            values["titre"] = titre(**values, strain=well["strain"]) + rng.gauss(0, 0.3)
+            values["titre"] = titre(**values, strain=well["strain"]) + rng.gauss(offset, 0.3)
         well |= {name: f"{value:.2f}".replace(".", ",") for name, value in values.items()}
     wells.sort(key=lambda well: well["seed"])
     with path.open("w", encoding="cp1252", newline="") as file:

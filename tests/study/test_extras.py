@@ -132,7 +132,7 @@ def test_further_outputs_of_a_command_and_of_a_function_are_kept(qhsri):
 
 @pytest.mark.slow
 def test_a_pools_rows_keep_their_names(qhsri):
-    Path("pool.csv").write_text("name,a,y\nwater,0.1,7\nL-ala,0.5,7\nD-ala,0.5,7\n")
+    Path("pool.csv").write_text("name,a,y,error\nwater,0.1,7,wet\nL-ala,0.5,7,\nD-ala,0.5,7,\n")
     campaign = Campaign(write('pool = "pool.csv"' + TWO))
     qhsri("ask study.toml --q 2 --csv a.csv")
     rows = list(csv.DictReader(io.StringIO(Path("a.csv").read_text())))
@@ -140,6 +140,7 @@ def test_a_pools_rows_keep_their_names(qhsri):
         ("water", "0.1", ""),
         ("L-ala", "0.5", ""),
     }
+    assert campaign.tell("a.csv").pending == 2  # the pool's "error" is no failure
     campaign.tell([{"id": row["id"], "y": row["a"], "cost": 0} for row in rows])
     assert campaign.best()[0]["name"] == "water"
     campaign.queue({"a": 0.5})

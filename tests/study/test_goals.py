@@ -1,4 +1,4 @@
-"""Targets, conditional parameters and blocks."""
+"""Targets, limits alone, conditional parameters and blocks."""
 
 import csv
 import io
@@ -15,6 +15,7 @@ import torch
 from botorch_qhsri import Campaign, JournalError, Optimizer
 from botorch_qhsri._problem.targets import Targets
 from tests.study.helpers import square, write
+from tests.support import SEED
 
 SOLVERS = """
 seed = 0
@@ -41,7 +42,7 @@ def test_a_distance_has_the_moments_of_draws():
 @pytest.mark.closed_loop
 def test_a_target_is_met_and_reported_in_its_own_units(qhsri):
     text = "[parameters]\na = { low = 0, high = 1 }\n[objectives]\npH = { target = 7.4 }"
-    campaign = Campaign(write("seed = 0\n" + text))
+    campaign = Campaign(write(text), seed=SEED)
     campaign.run(lambda a: 14 * a * a, budget=18, q=6, progress=False)
     assert campaign.best()[0]["pH"] == pytest.approx(7.4, abs=0.02)
     assert campaign.predict({"a": 0.5})[0]["pH"] == pytest.approx(3.5, abs=0.1)
@@ -55,7 +56,20 @@ def test_a_target_goes_with_other_objectives_limits_and_noise():
     grid = [(a, b) for a in (0, 0.5, 1) for b in (0, 0.5, 1)] * 2
     campaign.tell([{"a": a, "b": b, "y": 2 * a, "z": b} for a, b in grid])
     assert [(row["a"], row["b"]) for row in campaign.best()] == [(0.5, 0.5)]
+    campaign.tell({"a": 0.25, "b": 0.25, "y": 0.5})
     assert len(campaign.ask(4)) == 4
+
+
+@pytest.mark.closed_loop
+def test_with_limits_alone_a_batch_spreads_inside_them(qhsri):
+    parameters = {name: {"low": 0, "high": 1} for name in "abc"}
+    study = square(parameters=parameters, objectives={}, constraints={"y": {"min": 1, "max": 1.04}})
+    campaign = Campaign(study, "run.jsonl", seed=SEED)
+    campaign.run(lambda a, b, c: a + b, budget=60, q=20, progress=False)
+    inside = [row for row in campaign.history()[40:] if 1 <= row["y"] <= 1.04]
+    assert len(inside) > 12 and min(np.std([row[n] for row in inside]) for n in "ac") > 0.12
+    assert [1 <= row["y"] <= 1.04 for row in campaign.best(12)] == [True] * 12
+    assert "Inside the limits: " in qhsri("show run.jsonl --report a.html")
 
 
 @pytest.mark.slow

@@ -56,12 +56,18 @@ class NamedProblem:
     def columns(self) -> list[str]:
         """The name of each column of `Y`. An objective that also has a limit is there twice."""
         compared = [column for name, own in self.observed.items() for column in own.columns(name)]
-        return [*compared, *self.objectives, *self.limits]
+        return [*compared, *self.scored[bool(self.observed) :]]
+
+    @property
+    def has_only_limits(self) -> bool:
+        """Whether any design inside the limits will do. The first then stands as the objective."""
+        return not self.objectives and not self.observed
 
     @property
     def scored(self) -> list[str]:
         """`columns`, with the misfit in place of those that are observed."""
-        return [*[MISFIT] * bool(self.observed), *self.objectives, *self.limits]
+        objectives = list(self.limits)[:1] if self.has_only_limits else self.objectives
+        return [*[MISFIT] * bool(self.observed), *objectives, *self.limits]
 
     @cached_property
     def outputs(self) -> list[str]:
@@ -71,7 +77,7 @@ class NamedProblem:
     @property
     def returned(self) -> list[str]:
         """The names that a simulator's result has: one for each series, and the other outcomes."""
-        compared = set(self.columns[: len(self.columns) - len(self.objectives) - len(self.limits)])
+        compared = {column for name, own in self.observed.items() for column in own.columns(name)}
         return [*self.observed, *(name for name in self.outputs if name not in compared)]
 
     @property
@@ -107,19 +113,20 @@ class NamedProblem:
             "observed": [list(own.values) for own in series],
             "observed_sd": [own.errors() for own in series],
         }
-        transform = {}
-        if self.targets:
-            from botorch_qhsri._problem.targets import Targets  # which imports torch
+        maximize, transform = [*misfits, *self.objectives.values()] or [True], {}
+        if self.targets or self.has_only_limits:
+            from botorch_qhsri._problem.targets import Indifferent, Targets  # they import torch
 
-            transform["posterior_transform"] = Targets(list(map(self.targets.get, self.objectives)))
+            targets = list(map(self.targets.get, self.objectives))
+            transform["posterior_transform"] = Targets(targets) if targets else Indifferent()
         return {
             **self.space.keywords(),
             **transform,
             **(observed if series else {}),
             "name": self.name,
             "noisy": self.noisy,
-            "num_objectives": len(misfits) + len(self.objectives),
-            "maximize": [*misfits, *self.objectives.values()],
+            "num_objectives": len(maximize),
+            "maximize": maximize,
             "ref_point": list(self.references.values()) or None,
             "outcome_constraints": dict(
                 enumerate(self.limits.values(), len(self.columns) - len(self.limits))
@@ -160,9 +167,7 @@ def read_problem(tables: Mapping[str, Any]) -> NamedProblem:
     for key in TABLES:
         with at(key):
             parts[key] = table(tables.get(key, {}))
-        if not parts[key] and (
-            key == "parameters" or (key == "objectives" and not parts["observed"])
-        ):
+        if not parts[key] and key == "parameters":
             raise ValueError(f"[{key}] is missing or empty")
     parameters, objectives, references, limits, inequalities, rules = {}, {}, {}, {}, {}, []
     conditions, targets = {}, {}
@@ -208,6 +213,8 @@ def read_problem(tables: Mapping[str, Any]) -> NamedProblem:
                 inequalities[name] = given
             else:
                 limits[name] = _read_limits(given)
+    if not objectives and not observed and not limits:
+        raise ValueError("[objectives] is missing or empty, and no outcome has a limit either")
     lists = [name for name, series in observed.items() if not series.is_single]
     compared = [column for name in lists for column in observed[name].columns(name)]
     outcomes = dict.fromkeys([*compared, *(observed.keys() - lists), *objectives, *limits])

@@ -53,7 +53,8 @@ def importance(optimizer: Optimizer) -> np.ndarray:
 
 def held_out(optimizer: Optimizer) -> HeldOut | None:
     """Cross-validation that keeps a design's replicates together. None if designs are too few."""
-    X, Y = (values.double().cpu().numpy() for values in (optimizer.X, optimizer.Y))
+    state = optimizer._ledger.snapshot()
+    X, Y = state.X, state.Y
     designs, group, runs = np.unique(X, axis=0, return_inverse=True, return_counts=True)
     if len(designs) < _LEAST_DESIGNS:
         return None

@@ -16,6 +16,7 @@ from botorch_qhsri._study.report.charts import Axis, Marks, bars, chart, escaped
 from botorch_qhsri._study.report.failures import grouped
 from botorch_qhsri._study.report.view import View, labels
 from botorch_qhsri._study.sheets.writing import check_writable, write_whole
+from botorch_qhsri._study.verdicts import without_numbers
 
 _OPENING = '<!DOCTYPE html>\n<html lang="en"><head><meta name="generator" content="botorch_qhsri">'
 _TOP_DESIGNS, _TOP_FRONT, _TOP_FAILURES = 10, 30, 20
@@ -67,7 +68,7 @@ class _Page:
         self._objectives[self._failed] = np.nan
         try:
             standings = view.optimizer._standings()
-            rows, _ = standings.best(1)
+            rows, _ = standings.best(len(standings.X) if view.has_only_limits else 1)
             best = standings.X[rows], standings.Y[rows]
         except NoResultError:
             best = history.X[:0], history.Y.new_tensor(self._Y[:0])
@@ -85,7 +86,8 @@ class _Page:
         if not self._failed.all():
             is_calibration = view.observations is not None
             body += [self._fit(), self._plausible()] if is_calibration else []
-            body += [self._progress(), self._outcomes(), self._importance()]
+            body += [] if view.has_only_limits else [self._progress()]
+            body += [self._outcomes(), self._importance()]
             body += [] if is_calibration else [self._held_out()]
         policy = "default-src 'none'; style-src 'unsafe-inline'"
         return "\n".join(
@@ -236,9 +238,10 @@ class _Page:
         for group in groups[:_TOP_FAILURES]:
             (cells,) = self._view.cells(self._history.X[group.positions[:1]])
             where = ", ".join(map(" = ".join, zip(self._view.parameters, cells, strict=True)))
+            message = without_numbers(group.text) if self._view.observations else group.text
             parts.append(
                 f"<details><summary><b>{len(group.positions):,}</b> {escaped(group.gist[:200])}"
-                f"</summary>{_note(f'The first, at {where}:')}<pre>{escaped(group.text)}</pre>"
+                f"</summary>{_note(f'The first, at {where}:')}<pre>{escaped(message)}</pre>"
                 "</details>"
             )
         note = f"{self._failed.sum():,} of {len(self._failed):,} evaluations failed."

@@ -32,6 +32,7 @@ def goal(view: View) -> str:
     verbs = ["maximise" if up else "minimise" for up in optimizer.maximize]
     if problem is not None:
         aims = " and ".join(map(" ".join, zip(verbs, view.objectives, strict=True)))
+        aims = "find many different designs" if view.has_only_limits else aims
         limits = [
             f"{name} {sign} {end:g}"
             for name, ends in problem.limits.items()
@@ -90,9 +91,15 @@ def best_designs(view: View, top: int | None) -> str:
 def best_table(view: View, top: int) -> tuple[str, list[list[str]], str]:
     """A title, a header with its rows, and a remark on how to read them."""
     single, noisy = len(view.objectives) == 1, view.optimizer.noisy
-    leaders = view.optimizer._standings().leaders(top if single else 1, _LEVEL)
+    standings = view.optimizer._standings()
+    leaders = standings.leaders(top if single else 1, _LEVEL)
     k = len(leaders.X)
     title = "Best design" + "s" * (k > 1) if single else f"Pareto set: {_some(k, 'design')}"
+    if view.has_only_limits:
+        count = len(standings.best(len(standings.X))[0])
+        title = f"Inside the limits: {_some(count, 'design')}" + f", of which {k} are shown" * (
+            k < count
+        )
     shown = list(range(k))
     if k > top:
         title += f", of which {top} are shown"
@@ -109,7 +116,8 @@ def best_table(view: View, top: int) -> tuple[str, list[list[str]], str]:
         for row, cell in zip(table, [name, *cells], strict=True):
             row.append(cell)
     equal = ALL_EQUAL if are_all_equal(view.optimizer.Y.cpu().numpy()) else ""
-    doubts = [view.optimizer._doubt(), _on_bounds(view, leaders.X[0]) if single else ""]
+    has_winner = single and not view.has_only_limits
+    doubts = [view.optimizer._doubt(), _on_bounds(view, leaders.X[0]) if has_winner else ""]
     if not noisy:
         return title, table, equal or " ".join(filter(None, doubts))
     chance = "P(best)" if single else "P(front)"
@@ -118,7 +126,9 @@ def best_table(view: View, top: int) -> tuple[str, list[list[str]], str]:
         intervals = [_interval(*pair) for pair in zip(*ends, strict=True)]
         row += [str(int(leaders.runs[i])), *intervals, f"{float(leaders.probability[i]):.0%}"]
     remark = "The intervals are for a design's mean, not for single runs."
-    if leaders.tied:
+    if view.has_only_limits:
+        table = [row[:-1] for row in table]
+    elif leaders.tied:
         remark += f" The data do not yet settle {'which is best' if single else 'the front'}."
     return (
         f"{title} (the model's estimates)",

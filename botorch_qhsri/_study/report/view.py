@@ -33,6 +33,7 @@ class View:
         if problem is None and "study" in optimizer._ledger.statement:
             problem = stored_problem(optimizer._ledger.statement["study"])
         self.optimizer, self.problem = optimizer, problem
+        self.has_only_limits = problem is not None and problem.has_only_limits
         self.title = optimizer.name or title or "Campaign"
         self.parameters = _numbered(optimizer) if problem is None else problem.space.parameters
         self.observations = observations = optimizer._planner.objectives.observations

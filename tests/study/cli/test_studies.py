@@ -150,6 +150,7 @@ def test_three_plates_come_back_rounded_reordered_and_in_german(qhsri, folder):
     shutil.copytree(ROOT / "examples/plate", folder, dirs_exist_ok=True)
     lab, wells = runpy.run_path("reader.py"), {}
     for _ in range(3):
+        qhsri("queue study.toml controls.csv")
         qhsri("ask study.toml --q 96 --csv plate.csv")
         lab["fill_in"](Path("plate.csv"))
         assert re.match(r"Stored 96 results.*\. 0 pending", qhsri("tell study.toml plate.csv"))
@@ -163,6 +164,7 @@ def test_three_plates_come_back_rounded_reordered_and_in_german(qhsri, folder):
     campaign = Campaign("study.toml")
     assert [(row["id"], row["titre"]) for row in campaign.history()] == list(wells.items())
     assert sorted(wells) == list(range(1, 289))
+    assert [row["plate"] for row in campaign.history() if row["medium"]].count("P3") == 4
     best = campaign.best()[0]
     assert lab["titre"](*(best[name] for name in (*lab["NUMBERS"], "strain"))) > 9
 
