@@ -27,6 +27,7 @@ FIRST_ROUND_ON_A_FRONT = 4  # fewer, as each design moves the front
 MAX_CONDITIONED = 1024  # pending designs that lower the variance, and twice those of all rounds
 SHORTLIST_REACH = 600  # candidates that a round picks from: those with less EI were not picked
 SPACING = 0.3  # of its distance to the evaluated designs, between a new design and the others
+SPACING_OF_A_FIT = 0.1  # a model of residuals locates its optimum better; at 0.05 it gets stuck
 
 # Outcome warps
 WARP_DESIGNS = 128  # on which the warps compete: each needs a fit

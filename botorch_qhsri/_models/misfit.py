@@ -15,8 +15,8 @@ from botorch_qhsri._models.warp import OutcomeWarp, WarpedGP
 from botorch_qhsri._models.warp_choice import penalised_runs
 
 _GREED = 1e-6  # of the best misfit: falling further than this in one step counts for no more
-_CLEARLY_GOOD = 0.9  # a rank correlation that needs no rival
-_MARGIN = 0.05  # by which that of a model of the misfit alone must be higher
+_CLEARLY_GOOD = 0.95  # a rank correlation that needs no rival
+_MARGIN, _HANDICAP = 0.05, 0.2  # in rank correlation, for and against the model of the residuals
 
 
 class MisfitGP(Model):
@@ -77,12 +77,15 @@ def fit_misfit(runs: Runs, residuals: Tensor, noisy: bool, kernel: str) -> Warpe
     penalised = penalised_runs(runs, noisy, [(0, 1)])
     kept = ~penalised if penalised.any() else slice(None)
     gp = SharedGP(X[kept], residuals[kept], misfit[kept], bounds, noisy, kernel, cat_dims)
-    if (skill := _skill(gp.left_out().square().sum(-1), gp.loss)) < _CLEARLY_GOOD:
+    skill = _skill(gp.left_out().square().sum(-1), gp.loss)
+    # If what it takes for noise is as large as the best misfit, it can point to no better one.
+    is_blunt = not noisy and bool(2 * (gp.noise.sum() + gp.rest_noise) > gp.loss[0])
+    if (skill := skill + (-_HANDICAP if is_blunt else _MARGIN)) < _CLEARLY_GOOD:
         logs = (gp.loss + gp.loss[len(gp.loss) // 10] + 1e-300).log()
         rival = SharedGP(
             gp.X, logs[:, None], torch.ones_like(logs), bounds, noisy, kernel, cat_dims
         )
-        if _skill((rival.left_out() @ rival.basis)[:, 0], gp.loss) > skill + _MARGIN:
+        if _skill((rival.left_out() @ rival.basis)[:, 0], gp.loss) > skill:
             return None
     unit = (_GREED * gp.loss[:1]).clamp_min(1e-60)
     warp = OutcomeWarp(torch.zeros_like(unit), unit, torch.ones_like(unit))

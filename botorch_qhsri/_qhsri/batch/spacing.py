@@ -19,7 +19,9 @@ def room_of(X: Tensor, problem: Problem) -> Tensor:
     The second nearest evaluated design sets a floor, or near-copies of the nearest would need none.
     """
     first, second = _distances_to(X, problem.observed.evaluated.X, 2, problem).unbind(-1)
-    return tuning.SPACING * first.maximum(tuning.SPACING**2 * second)
+    is_sharp = not problem.replicate and any(part.optima for part in problem.posterior.parts)
+    spacing = tuning.SPACING_OF_A_FIT if is_sharp else tuning.SPACING
+    return spacing * first.maximum(tuning.SPACING**2 * second)
 
 
 def has_room(X: Tensor, room: Tensor, chosen: Tensor, problem: Problem) -> Tensor:
