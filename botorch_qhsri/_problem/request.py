@@ -36,6 +36,7 @@ class Request:
     cat_dims: LevelsByColumn | None = None
     seed: int | None = None
     options: QHSRIOptions | None = None
+    objective: Any = None
 
     @property
     def constraints(self) -> dict[str, Any]:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 import torch
-from botorch.acquisition.objective import PosteriorTransform
+from botorch.acquisition.objective import MCAcquisitionObjective, PosteriorTransform
 from botorch.generation.sampling import SamplingStrategy
 from botorch.models.model import Model
 from torch import Tensor
@@ -47,6 +47,7 @@ def build_portfolio(
     cat_dims: LevelsByColumn | None = None,
     seed: int | None = None,
     options: QHSRIOptions | None = None,
+    objective: MCAcquisitionObjective | None = None,
 ) -> Portfolio:
     """Find the front of the posterior's mean and deviation, and weight it by Sharpe ratio.
 
@@ -86,6 +87,8 @@ def build_portfolio(
         seed: makes the result repeatable and leaves the global generator alone. With None the
             result follows `torch.manual_seed`.
         options: settings of the algorithm.
+        objective: any function of the outputs, after `posterior_transform`. Each design gets its
+            mean and deviation from 128 samples. Outcome constraints count as independent of it.
 
     Returns:
         The portfolio. Its tensors have the dtype of `choices`, or the wider of those of
@@ -105,7 +108,7 @@ def build_portfolio(
         replicate, min_replicates, max_replicates, allow_fewer, posterior_transform, ref_point,
         outcome_constraints, X_pending, X_avoid, X_baseline, inequality_constraints,
         equality_constraints, nonlinear_inequality_constraints, fixed_features,
-        post_processing_func, discrete_dims, cat_dims, seed, options,
+        post_processing_func, discrete_dims, cat_dims, seed, options, objective,
     )  # fmt: skip
     with evaluating(unwrap(model)):  # once for both steps, so that the model keeps its caches
         portfolio = make_portfolio(model, bounds, choices, request)
@@ -138,6 +141,7 @@ def optimize_qhsri(
     cat_dims: LevelsByColumn | None = None,
     seed: int | None = None,
     options: QHSRIOptions | None = None,
+    objective: MCAcquisitionObjective | None = None,
 ) -> tuple[Tensor, Tensor]:
     """Choose `q` evaluations within `bounds`, in place of `optimize_acqf`.
 
@@ -161,7 +165,7 @@ def optimize_qhsri(
         replicate, min_replicates, max_replicates, allow_fewer, posterior_transform, ref_point,
         outcome_constraints, X_pending, X_avoid, X_baseline, inequality_constraints,
         equality_constraints, nonlinear_inequality_constraints, fixed_features,
-        post_processing_func, discrete_dims, cat_dims, seed, options,
+        post_processing_func, discrete_dims, cat_dims, seed, options, objective,
     )  # fmt: skip
     return _choose(model, bounds, None, as_batch_size(q), request)
 
@@ -190,6 +194,7 @@ def optimize_qhsri_discrete(
     cat_dims: LevelsByColumn | None = None,
     seed: int | None = None,
     options: QHSRIOptions | None = None,
+    objective: MCAcquisitionObjective | None = None,
 ) -> tuple[Tensor, Tensor]:
     """Choose `q` evaluations among `choices`, in place of `optimize_acqf_discrete`.
 
@@ -213,7 +218,7 @@ def optimize_qhsri_discrete(
         replicate, min_replicates, max_replicates, allow_fewer, posterior_transform, ref_point,
         outcome_constraints, X_pending, X_avoid, X_baseline, inequality_constraints,
         equality_constraints, nonlinear_inequality_constraints, fixed_features,
-        post_processing_func, discrete_dims, cat_dims, seed, options,
+        post_processing_func, discrete_dims, cat_dims, seed, options, objective,
     )  # fmt: skip
     return _choose(model, None, choices, as_batch_size(q), request)
 
@@ -257,6 +262,7 @@ class HSRISampling(SamplingStrategy):
         cat_dims: LevelsByColumn | None = None,
         seed: int | None = None,
         options: QHSRIOptions | None = None,
+        objective: MCAcquisitionObjective | None = None,
     ) -> None:
         super().__init__()
         if replacement is not None:
@@ -269,7 +275,7 @@ class HSRISampling(SamplingStrategy):
             replicate, min_replicates, max_replicates, allow_fewer, posterior_transform, ref_point,
             outcome_constraints, X_pending, X_avoid, X_baseline, inequality_constraints,
             equality_constraints, nonlinear_inequality_constraints, fixed_features,
-            post_processing_func, discrete_dims, cat_dims, seed, options,
+            post_processing_func, discrete_dims, cat_dims, seed, options, objective,
         )  # fmt: skip
 
     def forward(self, X: Tensor, num_samples: int = 1) -> Tensor:

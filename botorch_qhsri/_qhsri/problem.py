@@ -17,6 +17,7 @@ from botorch_qhsri._models.posterior.models import (
     training_runs,
     unwrap,
 )
+from botorch_qhsri._models.posterior.sampled import Sampled
 from botorch_qhsri._options import read_options
 from botorch_qhsri._problem.domain import Domain
 from botorch_qhsri._problem.failures import success_margin
@@ -45,6 +46,9 @@ class Problem:
         if (bounds is None) == (choices is None):
             raise ValueError("Pass either bounds or choices, and not both.")
         self.model, self.options = unwrap(model), read_options(request.options)
+        if request.objective is not None:
+            sampled = Sampled(request.objective, request.posterior_transform)
+            request = replace(request, posterior_transform=sampled)
         self.allow_fewer = as_flag("allow_fewer", request.allow_fewer)
         like, latent = model_tensor(self.model), latent_model(model)
         if choices is None:

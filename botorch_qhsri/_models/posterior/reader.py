@@ -26,6 +26,7 @@ from botorch_qhsri._models.posterior.models import (
     unwrap,
 )
 from botorch_qhsri._models.posterior.predictor import Predictor
+from botorch_qhsri._models.posterior.sampled import Sampled, SampledObjectives
 from botorch_qhsri._models.posterior.training import Training, is_plain
 from botorch_qhsri._problem.outcomes import OutcomeConstraints, Outcomes
 
@@ -51,7 +52,7 @@ def read_posterior(
     parts, matrix = reader.combine(outcomes.weights)
     offset = outcomes.offset
     if outcomes.transform is not None:
-        part = reader.general(reader.model, outcomes.transform)
+        part = reader.transformed(outcomes.transform)
         parts, matrix = [part, *parts], block_diag(np.eye(part.num_outputs), matrix)
     is_identity = len(parts) == 1 and parts[0].is_exact and not offset
     is_identity = is_identity and np.array_equal(matrix, np.eye(len(matrix)))
@@ -88,6 +89,13 @@ class _Reader:
 
     def general(self, model: Any, transform: Any = None) -> GeneralOutputs:
         return GeneralOutputs(model, transform, self._example, self._landmarks, self._scale)
+
+    def transformed(self, transform: Any) -> Predictor:
+        """The objectives that a user's transform, or Monte Carlo objective, gives."""
+        if not isinstance(transform, Sampled):
+            return self.general(self.model, transform)
+        outputs = self.general(self.model, transform.transform)
+        return SampledObjectives(outputs, transform, self._example)
 
     def combine(self, rows: np.ndarray) -> tuple[list[Predictor], np.ndarray]:
         """Independent predictors, and the weights (`m x k`) that give `rows` (`k x count`)."""
