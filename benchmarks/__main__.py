@@ -7,6 +7,7 @@ from importlib import import_module
 # Each module has `main(arguments)`, and is imported only when its command is given.
 COMMANDS = {
     "score": ("experiments.score", "the scoreboard: many small problems, paired with baselines"),
+    "calibration": ("experiments.calibration", "the scoreboard's family of fits to observations"),
     "run": ("harness.command", "run a suite of closed loops, or resume it"),
     "report": ("report.command", "print the tables and draw the figures"),
     "speed": ("experiments.speed", "time a batch and a whole step, up to the largest sizes"),

@@ -78,6 +78,7 @@ class Folders:
 
     pools: Path | None = None
     citycovid: Path | None = None
+    nist: Path | None = None
 
 
 def by_rows(function: Callable[[np.ndarray], Any]) -> Function:
