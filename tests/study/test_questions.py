@@ -16,6 +16,7 @@ from botorch_qhsri import Campaign, Optimizer, QHSRIWarning
 from botorch_qhsri._campaign.held_out import held_out_errors
 from botorch_qhsri._models.kernel import Hyperparameters
 from botorch_qhsri._study.file import read_study
+from botorch_qhsri._study.report.charts import Axis
 from botorch_qhsri.plotting import plot_progress
 from tests.study.helpers import square, write
 
@@ -143,3 +144,19 @@ def test_a_model_that_has_learnt_nothing_says_so(qhsri, noisy):
     rows = [{**row, "y": row["y"] + row["height"]} for row in campaign.history()]
     campaign.tell(rows, replace=True)
     assert campaign.best() and "constant" not in qhsri("show study.toml")
+
+
+@pytest.mark.parametrize("low, high", [(0.005, 0.1), (1, 99), (3, 16), (2, 9), (1e-5, 1)])
+def test_the_ticks_of_a_log_axis_keep_apart(low, high):
+    axis = Axis("x", low, high, log=True)
+    places = axis.place(np.array([value for value, _ in axis.ticks()]), 0, 1)
+    assert len(places) > 1 and np.diff(places).min() > 0.08
+
+
+@pytest.mark.slow
+def test_with_many_parameters_each_gets_a_row_of_the_report():
+    names = [f"p{i}" for i in range(14)]
+    campaign = Campaign(square(parameters={name: {"low": 0, "high": 1} for name in names}))
+    campaign.tell([dict.fromkeys([*names, "y"], value) for value in (0.25, 0.5)])
+    campaign.report("a.html")
+    assert "<tr><td>p13</td><td>0.25</td><td>0.5</td></tr>" in Path("a.html").read_text()

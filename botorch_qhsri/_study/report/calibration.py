@@ -5,39 +5,43 @@ from collections import Counter
 from collections.abc import Mapping
 
 import numpy as np
+from torch import Tensor
 
 from botorch_qhsri._problem.named import Choice
 from botorch_qhsri._study.report.charts import Axis, Marks, chart
 from botorch_qhsri._study.report.view import View, short
 
-_BEST_RUNS = 20  # in the band, unless that is more than a tenth of all
-_MOST_SERIES, _MOST_PAIRS = 30, 15
+_BAND_DRAWS = 200
+_MOST_SERIES, _MOST_PAIRS, _MOST_BARS = 30, 15, 60
 
 
-def curves(view: View) -> tuple[list[str], int]:
-    """A figure for each series, and how many runs its band holds."""
-    observations, rows = view.observations, view.optimizer._ledger.rows
+def curves(view: View, draws: Tensor) -> list[str]:
+    """A figure for each series, with a band of the model's outputs at `draws` (`n x d`)."""
+    observations, Y = view.observations, view.optimizer._ledger.rows["y"]
     assert observations is not None
-    misfit = observations.misfit(rows["y"])
-    count = min(_BEST_RUNS, -(-int((~rows["failed"]).sum()) // 10))
-    best = rows["y"][misfit.argsort()[:count]]
+    outputs = view.optimizer.predict(draws[:_BAND_DRAWS])[0].double().cpu().numpy()
+    lines = np.vstack(
+        [np.quantile(outputs, [0.05, 0.95], 0), Y[np.nanargmin(observations.misfit(Y))]]
+    )
     names = [f"series {i}" for i in range(len(observations.lengths))]
     names = names if view.problem is None else list(view.problem.observed)
     figures, stop = [], 0
     for name, length in list(zip(names, observations.lengths, strict=True))[:_MOST_SERIES]:
         own, x = slice(stop, stop := stop + length), np.arange(float(length))
-        runs, seen = best[:, own], observations.values[own]
-        is_seen, observed = ~np.isnan(seen), x
-        if length == 1:  # a line needs two points
-            x, runs = np.array([-0.5, 0.5]), runs.repeat(2, 1)
-        layers = [
-            Marks(np.append(x, x[::-1]), np.append(runs.min(0), runs.max(0)[::-1]), "band"),
-            Marks(x, runs[0], "line"),
-            Marks(observed[is_seen], seen[is_seen], "seen"),
+        seen, sd = observations.values[own], observations.sd[own]
+        bars = [
+            Marks(x[[i, i]], seen[i] + np.array([-2, 2]) * sd[i], "guide")
+            for i in (np.flatnonzero(~np.isnan(seen + sd)) if length <= _MOST_BARS else ())
         ]
+        dots = Marks(np.where(np.isnan(seen), np.nan, x), seen, "seen")
+        low, high, best = lines[:, own].repeat(1 + (length == 1), 1)  # a line needs two points
+        x = np.array([-0.5, 0.5]) if length == 1 else x
+        band = Marks(np.append(x, x[::-1]), np.append(low, high[::-1]), "band")
+        layers = [band, Marks(x, best, "line"), *bars, dots]
         across = Axis("position", x[0], x[-1], labels=[(0, "0")] if length == 1 else None)
-        figures.append(chart(across, Axis.spanning(name, np.append(runs, seen), False), layers))
-    return figures, count
+        up = Axis.spanning(name, np.concatenate([layer.y for layer in layers]), False)
+        figures.append(chart(across, up, layers))
+    return figures
 
 
 def intervals(view: View) -> list[list[str]]:

@@ -57,6 +57,10 @@ class Axis:
             first, last = math.ceil(math.log10(self.low)), math.floor(math.log10(self.high))
             powers = range(first, last + 1, math.ceil((last - first + 1) / 6))
             return [(10.0**p, f"{10.0**p:g}") for p in powers]
+        if self.log and self.high / self.low >= 5:
+            start = math.floor(math.log10(self.low))
+            values = [float(f"{k}e{p}") for p in range(start, start + 3) for k in (1, 2, 5)]
+            return [(value, f"{value:g}") for value in values if self.low <= value <= self.high]
         unit = 10.0 ** math.floor(math.log10(span))
         step = unit * min((1, 2, 5, 10), key=lambda k: abs(math.log(k * unit / span)))
         counts = range(math.ceil(self.low / step), math.floor(self.high / step) + 1)

@@ -20,6 +20,7 @@ from botorch_qhsri._study.verdicts import without_numbers
 
 _OPENING = '<!DOCTYPE html>\n<html lang="en"><head><meta name="generator" content="botorch_qhsri">'
 _TOP_DESIGNS, _TOP_FRONT, _TOP_FAILURES = 10, 30, 20
+_MOST_COLUMNS = 12  # with more, each of the best designs gets a column
 _MOST_FOR_VOLUME = 4  # objectives; with more, the hypervolume takes too long
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1c2430; background: #fff;
@@ -85,7 +86,7 @@ class _Page:
         ]
         if not self._failed.all():
             is_calibration = view.observations is not None
-            body += [self._fit(), self._plausible()] if is_calibration else []
+            body += [self._plausible()] if is_calibration else []
             body += [] if view.has_only_limits else [self._progress()]
             body += [self._outcomes(), self._importance()]
             body += [] if is_calibration else [self._held_out()]
@@ -114,15 +115,10 @@ class _Page:
             layers = [*self._runs(x, y)[:2], front]
             across = Axis.spanning(names[a], np.append(x, front.x))
             figures.append(chart(across, Axis.spanning(names[b], np.append(y, front.y)), layers))
-        return _section(title, remark, figures) + _table(table)
-
-    def _fit(self) -> str:
-        figures, count = calibration.curves(self._view)
-        note = (
-            f"Black dots are the observations. The line is the run that fits them best, and the "
-            f"band holds the best {count:,} runs."
+        is_wide = len(table[0]) > max(_MOST_COLUMNS, len(table))
+        return _section(title, remark, figures) + _table(
+            [*zip(*table, strict=True)] if is_wide else table
         )
-        return _section("Fit to the observations", note, figures)
 
     def _plausible(self) -> str:
         title = "Plausible parameters"
@@ -143,7 +139,13 @@ class _Page:
         ]
         note = f"{len(X):,} draws from the posterior, with the pairs that are most related."
         table = _table(calibration.intervals(self._view))
-        return _section(title, " ".join([note, *doubts]), [table, *figures])
+        fit = (
+            "Black dots are the observations, and in a short series dashes reach two stated errors "
+            "from them. The line is the run that fits best. The band holds 90% of the model's "
+            "outputs at plausible parameters."
+        )
+        curves = _section("Fit to the observations", fit, calibration.curves(self._view, X))
+        return curves + _section(title, " ".join([note, *doubts])) + table + _row(figures)
 
     def _progress(self) -> str:
         order, figures = np.arange(1.0, len(self._X) + 1), []
@@ -288,7 +290,11 @@ def _note(words: str) -> str:
 
 
 def _section(title: str, note: str, figures: Iterable[str] = ()) -> str:
-    return f'<h2>{escaped(title)}</h2>{_note(note)}<div class="row">{"".join(figures)}</div>'
+    return f"<h2>{escaped(title)}</h2>{_note(note)}{_row(figures)}"
+
+
+def _row(figures: Iterable[str]) -> str:
+    return f'<div class="row">{"".join(figures)}</div>'
 
 
 def _table(rows: Sequence[Sequence[str]]) -> str:
