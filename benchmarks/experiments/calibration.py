@@ -71,7 +71,8 @@ def play(case: Case, method: str, folders: Folders) -> dict[str, Any] | None:
         certified, deviations, *_ = problems.read_nist(name, folders.nist)
         X = player.optimizer.plausible(4000).numpy()
         if name.startswith("Gauss"):  # its peaks can swap places
-            X = X[(X[:, 3] < X[:, 6]) == (certified[3] < certified[6])]
+            is_swapped = (X[:, 3] < X[:, 6]) != (certified[3] < certified[6])
+            X[is_swapped] = X[is_swapped][:, [0, 1, 5, 6, 7, 2, 3, 4]]
         ratios = np.ptp(np.quantile(X, [0.25, 0.75], axis=0), axis=0) / 1.349 / deviations
         outcome["deviation"] = np.maximum(ratios, 1 / ratios).max()
     return {name: float(f"{value:.4g}") for name, value in outcome.items()}
