@@ -37,8 +37,8 @@ if TYPE_CHECKING:
     from botorch_qhsri._study.report.view import View
 
 _RUN_WAITS = 30  # seconds: enough for others' tells, and soon enough to refuse a second run
-_SETTINGS = {"seed", "warp", "kernel", "options", "allow_fewer", "num_initial", "replicate"}
-_SETTINGS |= {"initial_replicates", "min_replicates", "max_replicates"}
+_REPLICATION = {"replicate", "initial_replicates", "min_replicates", "max_replicates"}
+_SETTINGS = {"seed", "warp", "kernel", "options", "allow_fewer", "num_initial", *_REPLICATION}
 
 
 class Campaign:
@@ -383,6 +383,8 @@ class Campaign:
         study = self._study
         if self._made is None or self._made[0] is not study or self._made[1] is not ledger:
             keywords = study.problem.keywords() | self._settings() | {"choices": study.pool}
+            if study.problem.has_only_limits and not keywords.keys() & _REPLICATION:
+                keywords["replicate"] = False  # the aim is many different designs
             self._made = study, ledger, Optimizer._over(ledger, keywords, self._device)
         return self._made[2]
 

@@ -77,6 +77,10 @@ def read_rows(
     ids, extras = _ids(sheet, ledger, outcomes), _extras(sheet, problem)
     told = {name: parameter_values(sheet, name, p) for name, p in space.parameters.items()}
     filled = [i for i, outcome in enumerate(outcomes) if outcome is not None]
+    if block := problem.block:
+        stated = {i: extras[i] | ledger.extras.get(ids[i] or 0, {}) for i in filled}
+        if lacking := [i for i in filled if block not in stated[i]]:
+            sheet.note(lacking, f"there is no {block!r}. Results without one form a block")
     known = {i: ledger.design_of(id) for i in filled if (id := ids[i]) is not None}
     asked = dict(zip(known, space.decode(list(known.values()), snap=False), strict=True))
     if space.conditions:
@@ -211,8 +215,6 @@ def _extras(sheet: Sheet, problem: NamedProblem) -> list[dict[str, Any]]:
     errors = [name for name in itertools.chain(*problem.errors.values()) if name in sheet.columns]
     remarks = [*_failure_columns(problem)[1:], problem.own("status")]
     extras = sheet_extras(sheet, problem, [*remarks, *errors])
-    if problem.block and (rows := [i for i, row in enumerate(extras) if problem.block not in row]):
-        sheet.note(rows, f"there is no {problem.block!r}. Results without one form a block")
     if errors and not problem.noisy:
         sheet.notes.append(f"The errors under {errors} are kept. To use them, set noisy = true.")
     for name in errors if problem.noisy else ():

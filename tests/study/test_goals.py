@@ -70,6 +70,7 @@ def test_with_limits_alone_a_batch_spreads_inside_them(qhsri):
     assert len(inside) > 12 and min(np.std([row[n] for row in inside]) for n in "ac") > 0.12
     assert [1 <= row["y"] <= 1.04 for row in campaign.best(12)] == [True] * 12
     assert "Inside the limits: " in qhsri("show run.jsonl --report a.html")
+    assert len({row["c"] for row in Campaign(study | {"noisy": True}).ask(20)}) == 20
 
 
 @pytest.mark.slow
@@ -137,6 +138,7 @@ def test_the_offsets_of_blocks_are_left_out_of_estimates(qhsri):
     estimates = [row["y"] for row in campaign.predict([{"a": 0}, {"a": 1}])]
     assert estimates == pytest.approx([1, math.cos(2)], abs=0.1) and campaign.best()[0]["a"] < 0.2
     assert max(row["y"] for row in campaign.history()) > 2
+    assert not campaign.tell({"id": 1, "y": campaign.history()[0]["y"]}).notes
     assert "no 'plate'" in str(campaign.tell({"a": 0, "y": 1}))
 
 
