@@ -64,11 +64,18 @@ class Likelihood:
         self._rough = self.gp.noise * (not settings.noisy)
 
     def __call__(self, X: Tensor) -> Tensor:
-        """Its logarithm (`n`) at `X` (`n x d`), up to a constant."""
+        """Its logarithm (`n`) at `X` (`n x d`), up to a constant.
+
+        The model may have set the remote runs aside, and then expects a good fit among them.
+        So where it is blind, a design is no likelier than the nearest run.
+        """
+        of_runs = (self.gp.rest.square().sum() - self.gp.loss) / 2
 
         def compute(part: Tensor) -> tuple[Tensor]:
             mean, doubt = self.moments(part)
-            return (-(mean.square() / (1 + doubt) + doubt.log1p()).sum(-1) / 2,)
+            value = -(mean.square() / (1 + doubt) + doubt.log1p()).sum(-1) / 2
+            bounded = value.minimum(of_runs[self.gp.nearest(part)])
+            return (torch.where(self.is_blind(doubt), bounded, value),)
 
         return in_chunks(compute, X, 2048)[0]
 
@@ -76,6 +83,10 @@ class Likelihood:
         """The residuals' mean, and the model's variance about it (each `n x r`)."""
         mean, variance = self.gp.moments(X)
         return mean, variance + self._rough
+
+    def is_blind(self, doubt: Tensor) -> Tensor:
+        """Mask (`n`) of the rows of `doubt` (`n x r`) that matter, and that no run has halved."""
+        return (2 * doubt.sum(-1) > self.gp.variance.sum()) & (doubt.sum(-1) > 1)
 
     def chi_squared(self, X: Tensor) -> Tensor:
         """The sum (`n`) of the squared residuals over their variances."""

@@ -132,15 +132,16 @@ def _doubts(likelihood: Likelihood, space: Space, X: Tensor, names: Sequence[str
         precisions += 1e8 * A.T @ A
     covariance = torch.linalg.inv(precisions)
     variance, ideal = covariance.diagonal(dim1=-2, dim2=-1)
-    free = (space.width > 0) & space.ordered
     is_widened = (variance > 4 * ideal).any(-1).double().mean() > 0.25
-    if is_widened or len(gp.X) < 5 * int((space.width > 0).sum()):
+    is_blind = likelihood.is_blind(likelihood.moments(X)[1]).double().mean() > 0.1
+    if is_blind or is_widened or len(gp.X) < 5 * int((space.width > 0).sum()):
         doubts.append(
             "The runs are too few to trust the draws: their spread owes more to the model's doubt "
             "about the simulator than to the data's errors. Make more runs."
         )
     # The share of a variance that would go if the prior's precision rose in proportion.
     from_prior = _PRIOR * covariance[0].square().sum(-1) / variance
+    free = (space.width > 0) & space.ordered & ~is_blind
     if unknown := ((from_prior.median(0).values > 0.5) & free).nonzero()[:, 0].tolist():
         doubts.append(
             f"The data do not identify {', '.join(names[column] for column in unknown)}: the "

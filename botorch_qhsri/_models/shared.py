@@ -107,6 +107,10 @@ class SharedGP:
         covariance = correlation(kernel.name, kernel.argument(A, B)) - P @ Q.T
         return (covariance / p[:, None] / q).clamp(-1, 1)
 
+    def nearest(self, X: Tensor) -> Tensor:
+        """For each row of `X` (`k x d`), the position of the design nearest in lengthscales."""
+        return self.kernel.argument(self._unit(X), self._U).abs().argmin(-1)
+
     def left_out(self) -> Tensor:
         """The mean (`n x r`) at each of its designs, given only the others."""
         return self.values - self._alpha / (self._vectors.square() @ self._inverse)

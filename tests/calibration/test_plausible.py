@@ -70,6 +70,17 @@ def test_a_ridge_is_drawn_along_its_length_and_named():
     assert X[:, 0].histc(4, -1, 1).min() > 170
 
 
+def test_a_narrow_peak_is_not_drawn_where_runs_have_missed_it():
+    def f(X):
+        return (1.5 + X[:, 1:]) * (-((X[:, :1] - 0.1 * T) / 0.01).square()).exp()
+
+    truth = A.new_tensor([[0.05, 0.0]])
+    opt = told(f, f(truth)[0] + 0.05 * ERRORS, runs=60, observed_sd=0.05)
+    near = truth + A.new_tensor([0.002, 0.1]) * torch.randn(200, 2)
+    opt.tell(near, f(near))
+    assert (opt._plausible(1000)[0][:, 0] - 0.05).abs().quantile(0.9) < 0.003
+
+
 def test_data_that_no_design_explains_are_reported():
     with pytest.warns(QHSRIWarning, match="No design explains"):
         told(lambda X: X @ A, LINE, observed_sd=0.02).plausible(1)
