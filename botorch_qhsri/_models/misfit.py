@@ -80,12 +80,13 @@ def fit_misfit(runs: Runs, residuals: Tensor, noisy: bool, kernel: str) -> Warpe
     skill = _skill(gp.left_out().square().sum(-1), gp.loss)
     # If what it takes for noise is as large as the best misfit, it can point to no better one.
     is_blunt = not noisy and bool(2 * (gp.noise.sum() + gp.rest_noise) > gp.loss[0])
-    if (skill := skill + (-_HANDICAP if is_blunt else _MARGIN)) < _CLEARLY_GOOD:
+    margin = _MARGIN + noisy * 2 / len(gp.loss) ** 0.5  # luck ranks noisy designs too
+    if (skill := skill + (-_HANDICAP if is_blunt else margin)) < _CLEARLY_GOOD:
         logs = (gp.loss + gp.loss[len(gp.loss) // 10] + 1e-300).log()
         rival = SharedGP(
-            gp.X, logs[:, None], torch.ones_like(logs), bounds, noisy, kernel, cat_dims
+            gp.X, logs[:, None], gp.loss, bounds, noisy, kernel, cat_dims, slack=torch.inf
         )
-        if _skill((rival.left_out() @ rival.basis)[:, 0], gp.loss) > skill:
+        if _skill((rival.left_out() @ rival.basis)[:, 0], rival.loss) > skill:
             return None
     unit = (_GREED * gp.loss[:1]).clamp_min(1e-60)
     warp = OutcomeWarp(torch.zeros_like(unit), unit, torch.ones_like(unit))

@@ -82,6 +82,12 @@ def test_the_misfits_moments_are_those_of_sampled_residuals():
     torch.testing.assert_close(unit * misfit.stddev, sampled.std(0), rtol=0.05, atol=0)
 
 
+def test_noise_among_good_designs_is_not_taken_for_roughness():
+    X = torch.cat([designs(30), 0.4 + 0.01 * designs(70, seed=1)])
+    R = curves(X) - curves(X[-1:]) + 0.1 * torch.randn(100, 12)
+    assert fit_misfit(read_runs(X, -R.square().sum(-1), None, BOUNDS, ()), R, True, "auto")
+
+
 def test_outputs_that_are_too_rough_leave_the_misfit_to_a_model_of_its_own():
     X = designs(80)
     size, angle = (X - 0.4).norm(dim=-1, keepdim=True), 1e4 * X[:, :1]
