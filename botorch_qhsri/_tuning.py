@@ -52,7 +52,6 @@ REGION_DESIGNS, REGION_DESIGNS_PER_VARIABLE = 350, 15  # the nearest ones, for i
 COARSE_CELLS = 32  # a side: beside a region, the whole space's model keeps one design in each cell
 REGION_REACH = 100  # half-widths beyond which a design says nothing about the region
 ALIGNMENTS = 2  # of its axes with its model's gradients: a lengthscale can then follow a valley
-
 SIGNAL = 3  # times its error, in variance, that a noisy model's mean must vary over a region
 
 # Replicates
@@ -76,9 +75,7 @@ FAILURE_EVIDENCE = 4.0  # log-likelihood over a constant rate, which random fail
 STRAY_FAILURE = 0.6  # a failure where success is this share of the usual is not part of a region
 FAILURE_CAUTION = 4.0  # times closer to a success: at the halfway line half of all batches fail
 FAILURE_FAR = 0.25  # or closer by this much, which keeps unexplored corners open
-FAILURE_CLEARANCE = (
-    0.5  # times the share of evaluations lost to the region, so that loss is bounded
-)
+FAILURE_CLEARANCE = 0.5  # times the share of evaluations lost to the region, to bound that loss
 
 # Hosts that hand over results one at a time. A refit waits for the larger of two numbers of them.
 REFIT_RUNNING = 0.25  # of the running evaluations: this adds an eighth to their lag

@@ -40,10 +40,9 @@ class Proposal:
             return self._whole.take(count)
         taken, least = self._designs[:0], self._problem.domain.replication.least
         while (missing := count - len(taken)) > 0:
-            turn = torch.arange(self._slots, self._slots + missing, device=taken.device) // least
-            is_local = ((turn + 1).double() * region.share).ceil() > (
-                turn.double() * region.share
-            ).ceil()
+            due = torch.arange(self._slots, self._slots + missing, device=taken.device)
+            turn = (due // least).double()
+            is_local = (region.share * (turn + 1)).ceil() > (region.share * turn).ceil()
             slots = is_local.nonzero()[:, 0], (~is_local).nonzero()[:, 0]
             local = region.to_designs(self._local.take(len(slots[0])))
             parts = region.space.repair(local), self._whole.take(len(slots[1])).double()
