@@ -71,7 +71,7 @@ def campaign(task: Task | Simulated, seed: int) -> dict:
 
 def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser("python -m benchmarks coverage", description=__doc__)
-    parser.add_argument("--seeds", type=int, default=25, help="campaigns on each problem")
+    parser.add_argument("--seeds", type=int, default=12, help="campaigns on each problem")
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--out", type=Path, default=Path("benchmarks/results"))
     args = parser.parse_args(argv)

@@ -39,8 +39,8 @@ STAGES = {
     "search": [("__init__.py", "start_search"), ("base.py", "find"), ("population.py", "further")],
     "front and filter": [("front.py", "drop_dominated"), ("filter.py", "drop_unlikely")],
     "returns and weights": [("returns.py", "shared_returns"), ("weights.py", "sharpe_weights")],
-    "choice within a round": [("distinct.py", "allocate")],
-    "conditioning": [("distinct.py", "fantasize"), ("replicated.py", "fantasize")],
+    "choice within a round": [("base.py", "allocate")],
+    "conditioning": [("rounds.py", "fantasize")],
 }
 CASES = [("hartmann6", 100, False), ("hartmann6", 10_000, False), ("dtlz2", 100, False)]
 CASES += [("hartmann6", 100, True), ("hartmann6", 10_000, True)]

@@ -54,7 +54,10 @@ def ratios(ours: Runs, theirs: Runs, family: str) -> list[str]:
     gaps, seconds = (pairs(ours, theirs, family, key) for key in ("gap", "seconds"))
     logs = [np.log(group[:, 0] / group[:, 1]).mean() for group in gaps]
     own, other = np.vstack([[0, 0], *seconds]).sum(0)
-    return [f"{np.exp(np.mean(logs)):.2g}" if gaps else "", f"{own / other:.2f}" if other else ""]
+    return [
+        f"{np.exp(np.mean(logs)):.2g}" if gaps else "",
+        f"{own / other:.2f}" if other > 0.05 * own else "",
+    ]
 
 
 def table(ours: Runs, others: Mapping[str, Runs]) -> str:

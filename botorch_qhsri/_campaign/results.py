@@ -184,7 +184,7 @@ class Results:
             >>> t = torch.arange(1.0, 5.0)
             >>> opt = Optimizer([[0.0], [5.0]], observed=[2.1, 3.9, 6, 8], observed_sd=0.1, seed=0)
             >>> opt.run(lambda x: x * t, budget=40, q=20, progress=False)
-            >>> round(opt._plausible(200)[0].mean().item(), 1)
+            >>> round(opt.plausible(200).mean().item(), 1)
             2.0
         """
         X, doubts = self._plausible(n)

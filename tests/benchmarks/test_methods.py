@@ -113,6 +113,7 @@ def test_turbos_region_grows_shrinks_and_restarts():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The model predicts held-out runs")  # from so few, it may not
 @pytest.mark.parametrize("initial", [None, 0])
 def test_the_product_is_told_everything_and_judged_by_its_own_best(initial):
     made = []

@@ -54,7 +54,7 @@ def test_a_batch_of_sharpe_problems_is_solved_as_one():
 
 def test_every_stage_of_the_profile_is_found():
     model = bowl_model()
-    shares = profile_call.shares(lambda: optimize_qhsri(model, unit_box(3), 20), 1)
+    shares = profile_call.shares(lambda: optimize_qhsri(model, unit_box(3), 120), 1)
     assert all(0 < share < 1 for share in shares.values())
 
 
