@@ -122,4 +122,6 @@ def test_noisy_replication():
     assert np.quantile(ours, 0.2) < np.quantile(theirs, 0.2) / 2
     # Sobol's user takes the best observation, which noise decides: average over that noise.
     picked = statistics.mean(bowl(min(sobol, key=lambda p: f(p)["loss"])) for _ in range(50))
-    assert bowl(client.get_best_parameterization()[0]) < picked
+    points = evaluated(client)
+    means = [prediction["loss"][0] for prediction in client.predict(points)]
+    assert bowl(points[np.argmin(means)]) < picked
