@@ -17,6 +17,7 @@ from botorch_qhsri._problem.request import Request
 from botorch_qhsri._problem.space.levels import LevelsByColumn
 from botorch_qhsri._problem.space.linear import LinearTerms
 from botorch_qhsri._problem.space.nonlinear import NonlinearTerms
+from botorch_qhsri._qhsri.leftovers import explaining_leftovers
 from botorch_qhsri._qhsri.portfolio import LISTED, Portfolio, as_batch_size, make_portfolio
 from botorch_qhsri._qhsri.warped import warn_of_extremes
 
@@ -117,6 +118,7 @@ def build_portfolio(
     return portfolio
 
 
+@explaining_leftovers
 def optimize_qhsri(
     model: Model,
     bounds: Bounds,
@@ -170,6 +172,7 @@ def optimize_qhsri(
     return _choose(model, bounds, None, as_batch_size(q), request)
 
 
+@explaining_leftovers
 def optimize_qhsri_discrete(
     model: Model,
     choices: Tensor,

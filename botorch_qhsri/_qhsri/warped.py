@@ -90,7 +90,7 @@ def warn_of_extremes(model: Any) -> None:
                 "equal, and the batch may be no better than random. Fit the model with "
                 "botorch_qhsri.fit_gp(..., warp='auto'), or transform the outcomes.",
                 OutcomeWarning,
-                stacklevel=4,
+                stacklevel=5,
             )
             return
 

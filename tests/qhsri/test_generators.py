@@ -371,3 +371,10 @@ def test_bad_options_are_named(change):
     ((name, value),) = change.items()
     with pytest.raises(ValueError, match=f"{name}.*{value}"):
         QHSRIOptions(**change)
+
+
+def test_keywords_left_over_from_botorch_get_their_remedy():
+    with pytest.raises(TypeError, match=r"population=10\).*QHSRIOptions\(raw_samples=64\)"):
+        optimize_qhsri(bowl_model(), BOX, 2, num_restarts=10, raw_samples=64)
+    with pytest.raises(TypeError, match=r"the model in place of acq_function.*replicate=True"):
+        optimize_qhsri_discrete(acq_function=None, q=2, choices=BOX, unique=False)
