@@ -99,9 +99,8 @@ def _outcomes(
     if not (missing := thresholds.isnan()).any() or missing.all():
         return weights, constraints, None if missing.all() else thresholds
     # The others are inferred from the designs that meet the constraints and the given thresholds.
-    mean = (
-        adapter.surrogate.fits.predict(torch.cat(adapter.surrogate.Xs).unique(dim=0))[0] @ weights.T
-    )
+    designs = torch.cat(adapter.surrogate.Xs).unique(dim=0)
+    mean = adapter.surrogate.fits.estimate(designs)[0] @ weights.T
     feasible = is_feasible(mean[:, p:], stack_limits(constraints, mean))
     meets = feasible & ~(thresholds > mean[:, :p]).any(-1)
     inferred = infer_ref_point(mean[:, :p], meets if meets.any() else feasible)

@@ -72,17 +72,19 @@ class SobolNode(GenerationNode):
         if is_used_up(self.experiment) and not self.experiment.lookup_data().empty:
             return True, self.next_node
         due, name = super().should_transition_to_next_node(raise_data_required_error)
-        if due and self.budget is None and not self._has_enough():
-            return False, self.name
-        return due, name
+        return (True, name) if due and self._has_enough() else (False, self.name)
 
     def _has_enough(self) -> bool:
-        """Without a budget, the step ends as `Optimizer`'s initial design does."""
+        """Without a budget, the step ends as `Optimizer`'s initial design does.
+
+        Even with one, it goes on while all results are equal.
+        """
         experiment = self.experiment
         by_status = experiment.trial_indices_by_status
         finished = sum(len(by_status[status]) for status in _FINISHED)
         d, running = len(experiment.search_space.tunable_parameters), by_status[TrialStatus.RUNNING]
-        if self.min_observed is None and finished < results_needed(d, len(running)):
+        is_default = self.budget is None and self.min_observed is None
+        if is_default and finished < results_needed(d, len(running)):
             return False
         table, config = experiment.lookup_data().df, experiment.optimization_config
         if config is not None:
@@ -104,7 +106,8 @@ class SobolNode(GenerationNode):
         # The strategy asks its current node for the limit before it moves on.
         if (successor := self._successor()) is not None:
             return successor.new_trial_limit(raise_generation_errors)
-        limit = super().new_trial_limit(raise_generation_errors)
+        is_spent, _ = super().should_transition_to_next_node(raise_data_required_error=False)
+        limit = -1 if is_spent else super().new_trial_limit(raise_generation_errors)
         return tighter_limit(limit, runs_left(self.experiment))
 
     @property

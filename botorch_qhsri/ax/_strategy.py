@@ -28,7 +28,7 @@ def qhsri_strategy(
         initialization_budget: The number of Sobol trials, attached trials included. A larger
             request is cut to it, as in Ax. 0 skips the step, for experiments that come with
             data. None fills every request with Sobol trials until the first batch has
-            results, as in `Optimizer`, and for as long as all results are equal.
+            results, as in `Optimizer`. Either way, Sobol goes on while all results are equal.
         min_observed_initialization_trials: The finished trials that qHSRI waits for. The
             default is half the budget, or at least 5 without a budget.
         max_replicates: The most unfinished runs that one arm may have.

@@ -48,13 +48,15 @@ def test_without_a_budget_the_first_batch_is_the_initial_design():
     assert node_names(client, client.get_next_trials(2)) == {"qHSRI"}
 
 
-def test_sobol_goes_on_while_all_results_are_equal():
-    client = make_client(initialization_budget=None)
+@pytest.mark.slow
+@pytest.mark.parametrize("budget", [None, 6])
+def test_sobol_goes_on_while_all_results_are_equal(budget):
+    client = make_client(initialization_budget=budget)
     for index in client.get_next_trials(6):
         client.complete_trial(index, {"loss": 0.0})
     with pytest.warns(QHSRIWarning, match="All results so far are equal"):
         trials = client.get_next_trials(2)
-    assert node_names(client, trials) == {"Sobol"}
+    assert len(trials) == 2 and node_names(client, trials) == {"Sobol"}
     complete(client, trials)
     assert node_names(client, client.get_next_trials(2)) == {"qHSRI"}
 
