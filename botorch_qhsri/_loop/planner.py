@@ -2,6 +2,7 @@
 
 import threading
 import warnings
+from collections import Counter
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
 
@@ -18,7 +19,7 @@ from botorch_qhsri._loop.plans import Plan, PortfolioPlan
 from botorch_qhsri._loop.proposal import Proposal
 from botorch_qhsri._loop.regions import Regions
 from botorch_qhsri._loop.settings import Settings
-from botorch_qhsri._loop.state import Snapshot
+from botorch_qhsri._loop.state import Design, Snapshot
 from botorch_qhsri._loop.surrogate import Surrogate, Table
 from botorch_qhsri._problem.domain import Domain
 from botorch_qhsri._problem.objectives import Objectives
@@ -60,6 +61,16 @@ class Planner:
             plan.handed_out = 0
             self.plan = plan
             return more or bool(plan)
+
+    def preview(self, state: Snapshot, count: int) -> list[Design] | None:
+        """What a new plan would start with, or None while it would only fill the space."""
+        with self._lock, torch.inference_mode(False):
+            warm_starts, plan = self._warm_starts, self._new_plan(state)
+            self._warm_starts = warm_starts  # looking must not change later designs
+            if plan is self._initial:
+                return None
+            plan.extend(count)
+            return plan.take(count, Counter(), Counter())
 
     def may_be_outgrown(self, plan: Plan, revision: int, succeeded: int) -> bool:
         """Whether `plan` fills the space, although the results since may suffice for a model."""
