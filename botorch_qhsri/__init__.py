@@ -4,6 +4,8 @@ from typing import TYPE_CHECKING
 
 from botorch_qhsri._lazy import lazy_names
 
+__version__ = "1.0.0"
+
 __all__ = [
     "Campaign",
     "EvaluationError",

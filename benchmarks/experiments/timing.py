@@ -14,9 +14,9 @@ from torch import Tensor
 from torch.quasirandom import SobolEngine
 
 from benchmarks.harness import methods
-from benchmarks.harness.loop import fit_model
-from benchmarks.harness.metrics import timed
 from benchmarks.problems import make_task
+from botorch_qhsri._compare.methods import fit_model
+from botorch_qhsri._compare.metrics import timed
 
 T = TypeVar("T")
 

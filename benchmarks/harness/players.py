@@ -7,9 +7,9 @@ import torch
 from scipy.stats import qmc
 
 import botorch_qhsri
-from benchmarks.harness.loop import fit_model
-from benchmarks.harness.metrics import pareto_mask
 from benchmarks.problems.scored.base import Problem
+from botorch_qhsri._compare.methods import fit_model
+from botorch_qhsri._compare.metrics import pareto_mask
 from botorch_qhsri._extras import require
 
 

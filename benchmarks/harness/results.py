@@ -40,9 +40,10 @@ def commit() -> str | None:
 
 def environment(device: str) -> dict:
     """The versions and hardware that a result was measured with."""
-    packages = ("botorch_qhsri", "botorch", "gpytorch", "torch", "scipy")
+    packages = ("botorch", "gpytorch", "torch", "scipy")
     return {
         "python": platform.python_version(),
+        "botorch_qhsri": botorch_qhsri.__version__,
         **{name: version(name) for name in packages},
         "cpu": _processor(),
         "threads": torch.get_num_threads(),

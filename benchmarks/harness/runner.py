@@ -11,11 +11,11 @@ from benchmarks.harness.methods import (
     NOISE_FREE,
     ONE_OBJECTIVE,
     SEVERAL_OBJECTIVES,
-    Method,
 )
 from benchmarks.harness.results import CaseFile
 from benchmarks.harness.suites import Suite
 from benchmarks.problems import make_task
+from botorch_qhsri._compare.methods import Method
 
 
 def run_suite(
@@ -72,7 +72,7 @@ def _check(case: Case, setup: Setup) -> None:
     if case.method in (methods.POOL_ONLY if task.pool is None else methods.NO_POOL):
         space = "box" if task.pool is None else "pool"
         raise ValueError(f"method {case.method!r} cannot search {case.problem}'s {space}.")
-    needed = case.initial_count(task.dim) + case.q * case.batches
+    needed = case.plan.initial_count(task.dim) + case.q * case.batches
     if task.pool is not None and needed > len(task.pool):
         raise ValueError(
             f"q={case.q} and batches={case.batches} need {needed} designs; "

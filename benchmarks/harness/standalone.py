@@ -1,46 +1,14 @@
 """Methods that keep their own state and model through a run: `Optimizer`, CMA-ES and TPE."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
-
 import numpy as np
 import torch
 from torch import Tensor
 
 import botorch_qhsri
 from benchmarks.problems import Task
+from botorch_qhsri._compare.methods import Standalone
+from botorch_qhsri._compare.task import Search
 from botorch_qhsri._extras import require
-
-
-class Search:
-    """One run of an ask-and-tell method, on the unit cube and maximising.
-
-    `like` has the device and dtype of the run. The first `tell` brings the shared initial design,
-    and each later one the results of the last `ask`.
-    """
-
-    def __init__(self, task: Task, q: int, seed: int, like: Tensor) -> None:
-        self.task, self.q, self.seed, self.like = task, q, seed, like
-
-    def tell(self, X: Tensor, Y: Tensor) -> None:
-        """Take designs (`n x d`) and their outcomes (`n x m`)."""
-        raise NotImplementedError
-
-    def ask(self) -> Tensor:
-        """The next batch (`q x d`)."""
-        raise NotImplementedError
-
-    def best(self) -> tuple[Tensor, Tensor]:
-        """Under noise: the designs (`k x d`) believed best, and their estimates (`k x m`)."""
-        raise NotImplementedError
-
-
-@dataclass(frozen=True)
-class Standalone:
-    """A method that starts a `kind` of search for each run, with `keywords`."""
-
-    kind: Callable[..., Search]
-    keywords: dict = field(default_factory=dict)
 
 
 def product(**keywords: object) -> Standalone:

@@ -11,8 +11,8 @@ from botorch.test_functions.base import MultiObjectiveTestProblem
 from botorch.utils.transforms import normalize
 from torch import Tensor
 
-from benchmarks.harness.metrics import hypervolume
 from benchmarks.problems.task import pool_rows
+from botorch_qhsri._compare.metrics import hypervolume
 from botorch_qhsri._extras import require
 
 SOURCE = (

@@ -9,7 +9,7 @@ import torch
 from botorch.test_functions.base import MultiObjectiveTestProblem
 from torch import Tensor, nn
 
-from benchmarks.harness.metrics import timed
+from botorch_qhsri._compare.metrics import timed
 from botorch_qhsri._extras import require
 
 _BATCH = 50

@@ -11,7 +11,8 @@ from botorch.test_functions.base import BaseTestProblem
 from botorch.utils.transforms import unnormalize
 from torch import Tensor
 
-from benchmarks.harness.metrics import score
+from botorch_qhsri._compare.metrics import score
+from botorch_qhsri._compare.task import LoopTask
 
 
 def pool_rows(X: Tensor, pool: Tensor) -> Tensor:
@@ -34,14 +35,10 @@ class Data:
 
 
 @dataclass
-class Task:
+class Task(LoopTask):
     """A test problem, evaluated on the CPU in float64 whatever the method's device and dtype.
 
     Attributes:
-        noisy: Do repeated runs differ? Then the loop fits `fit_gp(noisy=True)`.
-        costly: Is the noise-free value a simulation too? Then the loop asks for it only at the
-            final estimate of the optimum.
-        pool: The only designs (`N x d`) that may be run, each once.
         baseline: A design (`d`, unit cube) to beat.
         top: If given, the score is the share found of this best fraction of the pool.
         instances: Makes the numbered instances of a problem that has several.
@@ -62,6 +59,10 @@ class Task:
     @property
     def dim(self) -> int:
         return self.problem.dim
+
+    @property
+    def num_objectives(self) -> int:
+        return self.problem.num_objectives
 
     @property
     def sign(self) -> int:

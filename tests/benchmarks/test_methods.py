@@ -10,9 +10,10 @@ from botorch.test_functions import Levy
 from benchmarks.harness import methods, turbo
 from benchmarks.harness.loop import Case, Setup, final_gap, run_loop
 from benchmarks.harness.qaei import nested_maximum, qLogApproximateEI
-from benchmarks.harness.standalone import OptimizerSearch, Standalone, product
+from benchmarks.harness.standalone import OptimizerSearch, product
 from benchmarks.problems import Data, Task, make_task
 from botorch_qhsri import Optimizer
+from botorch_qhsri._compare.methods import Standalone
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*known numerical issues")
 
@@ -82,13 +83,13 @@ def test_a_peer_beats_sobol_from_the_same_start_and_repeats_from_its_seed(name, 
 
 
 @pytest.mark.slow
-def test_warped_qlogei_gets_its_model_and_incumbent_in_one_space(monkeypatch):
-    search = methods.WarpedQLogEI(Task(Levy(2)), 2, 0, uniform(0))
+def test_warped_qlogei_gets_its_model_and_incumbent_in_one_space():
+    search = methods.OnWarpedModel(Task(Levy(2)), 2, 0, uniform(0), methods.qlogei)
     X = uniform(40, 2)
     Y = -(30 * (X - 0.4).square().sum(-1, keepdim=True)).exp()
     search.tell(X, Y)
     assert search.ask().shape == (2, 2)
-    monkeypatch.setattr(methods, "qlogei", lambda step: step)
+    search.choose = lambda step: step
     step = search.ask()
     assert torch.equal(step.Y.argsort(0), Y.argsort(0))
     assert step.Y.std() < 1e-3 * Y.std()

@@ -11,11 +11,11 @@ from botorch.utils.multi_objective.box_decompositions import DominatedPartitioni
 from hypothesis import given
 from hypothesis import strategies as st
 
-from benchmarks.harness.metrics import hypervolume
 from benchmarks.problems import PROBLEMS, Data, cnn, make_task, synthetic
 from benchmarks.problems.citycovid import CityCovid
 from benchmarks.problems.lander import HAND_MADE, LunarLander, action
 from benchmarks.problems.synthetic import P1, P2, Repeated, RepeatedPair
+from botorch_qhsri._compare.metrics import hypervolume
 
 ANALYTIC = [n for n in PROBLEMS if not n.startswith(("lander", "cnn", "city", "barrel", "bbob"))]
 

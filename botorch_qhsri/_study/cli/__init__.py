@@ -23,7 +23,7 @@ class _Terminated(KeyboardInterrupt):
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command with `argv` (by default the process's own), and return its exit status."""
     arguments = parse(sys.argv[1:] if argv is None else argv)
-    home = arguments.command if arguments.command in ("run", "show") else "sheets"
+    home = arguments.command if arguments.command in ("run", "show", "compare") else "sheets"
     if isinstance(sys.stdout, io.TextIOWrapper):  # a label that a console lacks is spelled out
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

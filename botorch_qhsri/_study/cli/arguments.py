@@ -6,9 +6,9 @@ import math
 import os
 import re
 from collections.abc import Callable, Sequence
-from pathlib import Path
 from typing import Any
 
+import botorch_qhsri
 from botorch_qhsri._study.durations import seconds
 
 _EXAMPLES = """examples:
@@ -18,6 +18,7 @@ _EXAMPLES = """examples:
   qhsri tell study.toml plate.csv
   qhsri show study.toml --report report.html
   qhsri run Hartmann --q 100 --budget 1000
+  qhsri compare Hartmann --plot gaps.png
   qhsri run mysim:simulate --bounds 0:1 -5:10 --noisy --minimize --q 200 --budget 5000 \\
       --workers 8 --journal run.jsonl
   qhsri show run.jsonl --csv run.csv
@@ -33,7 +34,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         epilog=_EXAMPLES,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-    parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
+    parser.add_argument("--version", action="version", version=botorch_qhsri.__version__)
     commands = parser.add_subparsers(dest="command", required=True)
     for name, describe, summary in (
         ("init", _add_init, "write a commented study to start from"),
@@ -49,6 +50,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         ("queue", _add_designs, "have the next batch start with the designs in a sheet"),
         ("predict", _add_predict, "print what the model expects of the designs in a sheet"),
         ("show", _add_show, "print a campaign's progress and best designs"),
+        ("compare", _add_compare, "run qHSRI beside other batch methods, on the same seeds"),
     ):
         keywords: dict[str, Any] = {"description": summary, "allow_abbrev": name == "show"}
         describe(commands.add_parser(name, help=summary, **keywords))
@@ -58,20 +60,6 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
 def is_study(name: str) -> bool:
     """Whether a command's first argument names a study file."""
     return name.lower().endswith(".toml")
-
-
-class _Version(argparse.Action):
-    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
-        import tomllib
-        from importlib import metadata
-
-        try:
-            print(metadata.version("botorch_qhsri"))
-        except metadata.PackageNotFoundError:  # a checkout that is not installed
-            project = Path(__file__).parents[3] / "pyproject.toml"
-            tables = tomllib.loads(project.read_text("utf-8")) if project.exists() else {}
-            print(tables.get("project", {}).get("version", "unknown"))
-        parser.exit()
 
 
 def _add_init(parser: argparse.ArgumentParser) -> None:
@@ -203,6 +191,27 @@ def _add_run(parser: argparse.ArgumentParser) -> None:
     add("--workers", type=_count(1), metavar="N", help="processes on this machine")
     add("--scheduler", metavar="ADDRESS", help="a Dask scheduler")
     group.add_argument("--synchronous", action="store_true", help="wait for each whole batch")
+
+
+def _add_compare(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("function", help="a BoTorch test function such as Hartmann, or study.toml")
+    add("--q", type=_count(1), default=20, help="evaluations in a batch (20)")
+    add("--batches", type=_count(1), default=3, metavar="N", help="after the initial design (3)")
+    add("--seeds", type=_count(1), default=3, metavar="N", help="runs of each method (3)")
+    names = ("qhsri", "generator", "qlognei", "qlognehvi", "thompson", "sobol")
+    add("--methods", nargs="+", choices=names, metavar="NAME", help="only these of: %(choices)s")
+    add("--device", default="cpu", help="where the models and the searches run, such as cuda")
+    summary = "stop a method that takes longer to choose one batch (10m)"
+    add("--batch-limit", type=_timeout, default="10m", metavar="TIME", help=summary)
+    add("--plot", metavar="FILE", help="draw the gaps over evaluations and time (extra: plot)")
+    add("--quiet", action="store_true", help="show no progress bar")
+
+    add = parser.add_argument_group("test functions").add_argument
+    add("--dim", type=_count(1), metavar="D", help="number of variables, where there is a choice")
+    add("--objectives", type=_count(1), metavar="K", help="number of objectives, likewise")
+    add("--noise", type=_deviation, metavar="SD", help="add Gaussian noise")
+    parser.set_defaults(noisy=False, ref_point=None)
 
 
 def _shield_negatives(argv: Sequence[str]) -> list[str]:

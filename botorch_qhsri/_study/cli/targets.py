@@ -78,10 +78,10 @@ def make_target(arguments: Namespace) -> Target:
     if ":" in arguments.function:
         refuse(arguments, ("dim", "noise"), "is for BoTorch's test functions")
         return _own_function(arguments)
-    kind = _find_problem(arguments.function)
+    kind = find_problem(arguments.function)
     own_only = ("bounds", "minimize", "integer", "constraints", "numpy", "pass_seed")
     refuse(arguments, own_only, f"is for your own function; {kind.__name__} brings its own setup")
-    return _botorch_function(kind, arguments)
+    return botorch_function(kind, arguments)
 
 
 def known_problems() -> dict[str, type[BaseTestProblem]]:
@@ -129,7 +129,7 @@ def _own_function(arguments: Namespace) -> Target:
     return Target(OwnFunction(function, arguments.numpy), bounds, keywords)
 
 
-def _find_problem(name: str) -> type[BaseTestProblem]:
+def find_problem(name: str) -> type[BaseTestProblem]:
     problems = {key.lower(): kind for key, kind in known_problems().items()}
     if name.lower() in problems:
         return problems[name.lower()]
@@ -141,7 +141,7 @@ def _find_problem(name: str) -> type[BaseTestProblem]:
     )
 
 
-def _botorch_function(kind: type[BaseTestProblem], arguments: Namespace) -> Target:
+def botorch_function(kind: type[BaseTestProblem], arguments: Namespace) -> Target:
     problem = _instantiate(kind, arguments)
     count = getattr(problem, "num_objectives", 1)
     for option, given, actual in (

@@ -178,10 +178,10 @@ def against_optimum(optimizer: Optimizer, problem: Any) -> str:
     if len(optimizer.maximize) > 1:
         reference = problem.ref_point.tolist()
         volume = moocore.hypervolume(values.numpy(), ref=reference)
-        known = _known(problem, "max_hv")
+        known = known_value(problem, "max_hv")
         limit = "" if known is None else f", of a possible {known:.6g}"
         return f"{start}Hypervolume {volume:.6g}{limit}\n"
-    known = _known(problem, "optimal_value")
+    known = known_value(problem, "optimal_value")
     if known is None:
         return ""
     gap = (known - values.item()) * (1 if optimizer.maximize[0] else -1)
@@ -202,7 +202,7 @@ def _shortened(text: str, width: int = _ERROR_WIDTH) -> str:
     return text if len(text) <= width else f"{text[: width - 6]} [...]"
 
 
-def _known(problem: Any, name: str) -> float | None:
+def known_value(problem: Any, name: str) -> float | None:
     try:
         return getattr(problem, name)
     except NotImplementedError:

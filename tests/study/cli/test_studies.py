@@ -56,7 +56,7 @@ def test_help_and_version_work_in_a_checkout_that_is_not_installed():
         return subprocess.check_output(command, env=ENVIRONMENT, text=True)
 
     assert "usage: qhsri" in output("--help")
-    assert f'version = "{output("--version").strip()}"' in (ROOT / "pyproject.toml").read_text()
+    assert f'version: "{output("--version").strip()}"' in (ROOT / "CITATION.cff").read_text()
 
 
 def test_every_public_name_can_be_imported():

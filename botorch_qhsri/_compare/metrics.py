@@ -1,5 +1,6 @@
 """Scores and clocks. Every objective is maximised."""
 
+import math
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -27,8 +28,22 @@ def hypervolume(Y: Tensor, ref_point: Tensor) -> float:
 
 
 def score(Y: Tensor, ref_point: Tensor | None) -> float:
-    """The best value of one objective, or the hypervolume of several."""
-    return Y.max().item() if ref_point is None else hypervolume(Y, ref_point)
+    """The best value of one objective, or the hypervolume of several, over the feasible rows.
+
+    Columns of `Y` after the objectives are slacks. With no such row it is -inf, or 0.
+    """
+    k = 1 if ref_point is None else len(ref_point)
+    Y = Y[Y.isfinite().all(-1) & (Y[:, k:] >= 0).all(-1), :k]
+    if ref_point is None:
+        return Y.max().item() if len(Y) else -math.inf
+    return hypervolume(Y, ref_point)
+
+
+def best_rows(Y: Tensor, num_objectives: int) -> Tensor:
+    """The indices of the feasible front of `Y` (`n x m`), or else of the least violation."""
+    violation = (-Y[:, num_objectives:]).relu().sum(-1)
+    rows = (violation == violation.min()).nonzero()[:, 0]
+    return rows[pareto_mask(Y[rows, :num_objectives])]
 
 
 @dataclass
