@@ -22,7 +22,7 @@ EXACT_PRIOR = Hyperprior(lengthscale=(0.3, 1.0), variance=(1.0, 1.5), noise_fact
 # together, or a smooth function of many variables would be taken for a rough one.
 _NOISY_PRIOR = Hyperprior((0.25, 0.65), variance=(2.0, 0.65), noise_factor=(1.0, 2.0), shared=0.8)
 _PILOT = 128  # designs on which fresh starts compete; on more, the fits were no better
-_MOST_FOR_BOTH = 2400  # designs: with more, each kernel is fitted to two blocks, and one to all
+_MOST_FOR_ONE_PILOT = 2400  # designs: with more, the kernels compete on two whole blocks
 _KNOWN_DOF = 50.0  # a known variance weighs in the noise model as this many replicates do
 
 
@@ -96,7 +96,7 @@ class _OutputFit:
 
     def without_noise(self, kernel: str, earlier: Hyperparameters | None) -> Estimate:
         data = Observations(self.U, self.y, torch.zeros_like(self.y), torch.ones_like(self.y))
-        prior = self._search(self._likelihood(data, EXACT_PRIOR), kernel, earlier, 1e-4)
+        prior = self._search(self._likelihood(data, EXACT_PRIOR), kernel, earlier, False)
         nugget = prior.noise_factor + self.jitter * prior.variance
         return self._estimate(prior, ConstantNoise(nugget), torch.full_like(self.y, nugget))
 
@@ -109,7 +109,8 @@ class _OutputFit:
             noise = fit_noise(self.U, squares, dof, self.cat_dims, self.seed)
         data = self._observations(noise)
         earlier = earlier and replace(earlier, noise_factor=1.0)
-        prior = self._search(self._likelihood(data, self._noisy_prior(noise)), kernel, earlier, 1.0)
+        likelihood = self._likelihood(data, self._noisy_prior(noise))
+        prior = self._search(likelihood, kernel, earlier, True)
 
         # Residuals matter as far as designs lack replicates.
         rounds = 2 if (dof == 0).double().mean() > 0.5 else 1
@@ -132,31 +133,22 @@ class _OutputFit:
         return self._estimate(prior, noise, data.fixed + prior.noise_factor * data.scaled)
 
     def _search(
-        self, likelihood: Likelihood, kernel: str, earlier: Hyperparameters | None, factor: float
+        self, likelihood: Likelihood, kernel: str, earlier: Hyperparameters | None, noisy: bool
     ) -> Hyperparameters:
-        """The best optimum from an `earlier` fit and from fresh starts at this noise `factor`."""
-        first = "matern52" if kernel == "auto" else kernel
+        """The optimum from the better of an `earlier` fit and each kernel's fit to a sample."""
+        first, size = "matern52" if kernel == "auto" else kernel, likelihood.data.y.numel()
         if self.flat:  # the most probable fit would be certain everywhere
             return likelihood.at_centre(first)
-        starts = [likelihood.at_centre(first), likelihood.at_centre(first, stretch=0.3)]
-        starts = [replace(start, noise_factor=factor) for start in starts]
-        if earlier is not None and kernel != "auto":
-            earlier = replace(earlier, kernel=kernel)
-        warm = [] if earlier is None else [earlier]
-        if likelihood.data.y.numel() <= _PILOT:
-            best = likelihood.minimise(warm + starts)
-        else:
-            fresh, _ = likelihood.pilot(_PILOT).minimise(starts)
-            if likelihood.data.y.numel() > _MOST_FOR_BOTH:
-                pilot = likelihood.pilot(blocks=2)
-                optima = [pilot.minimise([fresh])[0]]
-                if kernel == "auto":
-                    optima.append(pilot.minimise([_with_other_kernel(optima[0])])[0])
-                return likelihood.minimise_from_best(warm + optima)[0]
-            best = likelihood.minimise_from_best([*warm, fresh])
+        pilot = likelihood.pilot(_PILOT) if size > _PILOT else likelihood
+        starts = [pilot.minimise_from_best(likelihood.fresh_starts(first, noisy))[0]]
+        if size > _MOST_FOR_ONE_PILOT:
+            pilot = likelihood.pilot(blocks=2)
+            starts = [pilot.minimise(starts)[0]]
         if kernel == "auto":
-            best = likelihood.minimise([_with_other_kernel(best[0])], best)
-        return best[0]
+            starts.append(pilot.minimise([_with_other_kernel(starts[0])])[0])
+        if earlier is not None:
+            starts.append(earlier if kernel == "auto" else replace(earlier, kernel=kernel))
+        return likelihood.minimise_from_best(starts)[0]
 
     def _noisy_prior(self, noise: Noise) -> Hyperprior:
         """Only a constant, unknown level of noise is fitted along with the function."""

@@ -11,16 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from scipy.special import wrightomega
 from torch import Tensor
 
-from botorch_qhsri._core.kernels import DECAY_SCALE, correlation_and_decay
+from botorch_qhsri._core.kernels import ARGUMENT_SCALE, DECAY_SCALE, correlation_and_decay
 from botorch_qhsri._models.blocks import shuffled
-from botorch_qhsri._models.kernel import (
-    Hyperparameters,
-    category_distance,
-    kernel_argument,
-    scale_ordered,
-)
+from botorch_qhsri._models.kernel import Hyperparameters, category_distance, scale_ordered
 
 # The least noise variance, as a share of the prior variance, that keeps a factorisation stable.
 JITTER = {torch.float64: 1e-9, torch.float32: 1e-4}
@@ -30,7 +26,11 @@ _MEAN_PRECISION = 0.25
 _TOLERANCE, _TOLERANCE_PER_VALUE = 0.02, 1e-3  # in log probability: far within the sampling error
 _LAST_STEP = 5  # tolerances: after a step this small, the next would be below one
 _REACH = 3  # times the gain predicted for its next step, that a descent may still make in all
-_MAX_STEPS = 50
+_MAX_STEPS, _RADIUS = 50, 2.0
+_ROUGH = 10  # tolerances
+# Factors on the prior's lengthscales, and noise factors.
+_STARTS = ((0.3, 1e-4), (1.0, 0.1), (2.0, 1e-3), (10.0, 1e-7))
+_NOISY_STARTS = ((0.3, 1.0), (1.0, 1.0))  # a longer one would find flat functions
 
 
 @dataclass(frozen=True)
@@ -76,7 +76,7 @@ class _Point(NamedTuple):
     decay: Tensor
     noise: Tensor  # over the variance, as is the matrix behind `factor`
     factor: Tensor
-    white: Tensor
+    white: Tensor  # the values and a column of ones, times the factor's inverse
 
 
 class Likelihood:
@@ -85,8 +85,8 @@ class Likelihood:
     def __init__(
         self, blocks: Observations, prior: Hyperprior, cat_dims: tuple[int, ...], jitter: float
     ) -> None:
-        self.data, self.cat_dims, self.jitter = blocks, cat_dims, jitter
-        self._y_and_ones = torch.stack([blocks.y, torch.ones_like(blocks.y)], -1)
+        self.cat_dims, self.jitter = cat_dims, jitter
+        self._hold(blocks)
         d = blocks.U.shape[-1]
         varies = (blocks.U[:1, :1] != blocks.U).flatten(0, 1).any(0).numpy(force=True)
         varying = int(varies.sum()) or d
@@ -97,6 +97,7 @@ class Likelihood:
         covariance = np.diag(deviations**2)
         covariance[:d, :d] += prior.shared**2 * np.outer(varies, varies)
         self.centre, self.precision = np.log(medians), np.linalg.inv(covariance)
+        self._eye = np.eye(d + 2, dtype=bool)
         self.lower = np.log([1e-3] * d + [1e-6, 1e-12])
         self.upper = np.log([1e3] * d + [1e5, 1e6])
 
@@ -104,10 +105,21 @@ class Likelihood:
         """With the same prior, the likelihood of the last `blocks`, or of `size` values of each."""
         data, pilot = self.data, copy.copy(self)
         rows = shuffled(data.y.shape[1], 0, data.y.device)[:size]
-        parts = (data.U, data.y, data.fixed, data.scaled, self._y_and_ones)
-        U, y, fixed, scaled, pilot._y_and_ones = (part[-blocks:, rows] for part in parts)
-        pilot.data = replace(data, U=U, y=y, fixed=fixed, scaled=scaled)
-        return pilot
+        parts = data.U, data.y, data.fixed, data.scaled
+        U, y, fixed, scaled = (part[-blocks:, rows] for part in parts)
+        pilot._hold(Observations(U, y, fixed, scaled, data.dof, data.squares))
+        return pilot.rough()
+
+    def rough(self) -> "Likelihood":
+        """The same, with descents that stop early: enough for a start, or to compare fits."""
+        rough = copy.copy(self)
+        rough.tolerance *= _ROUGH
+        return rough
+
+    def fresh_starts(self, kernel: str, noisy: bool = False) -> list[Hyperparameters]:
+        """From a rough function to a nearly linear one. A start costs far less than a descent."""
+        pairs = _NOISY_STARTS if noisy else _STARTS
+        return [replace(self.at_centre(kernel, s), noise_factor=factor) for s, factor in pairs]
 
     def at_centre(self, kernel: str, stretch: float = 1.0) -> Hyperparameters:
         """The prior's medians, with the lengthscales multiplied by `stretch`."""
@@ -140,7 +152,7 @@ class Likelihood:
 
     def _at(self, start: Hyperparameters) -> _Point:
         theta = np.log([*start.lengthscale, start.variance, start.noise_factor])
-        return self.evaluate(start.kernel, theta.clip(self.lower, self.upper))
+        return self.evaluate(start.kernel, theta.clip(self.lower, self.upper), rescale=True)
 
     def _optimum(self, point: _Point) -> tuple[Hyperparameters, float]:
         found = self._hyperparameters(point.kernel, point.theta, point.mean)
@@ -152,54 +164,77 @@ class Likelihood:
 
     def _descend(self, point: _Point, to_beat: float) -> _Point:
         """Stops at an optimum, or once the loss is not expected to fall below `to_beat`."""
-        tolerance = max(_TOLERANCE, _TOLERANCE_PER_VALUE * self.data.y.numel())
-        radius, derivatives = 2.0, None
+        radius, derivatives = _RADIUS, None
         for steps in range(_MAX_STEPS if point.loss < math.inf else 0):
             gradient, curvature = derivatives = derivatives or self.derivatives(point)
             free = np.where(gradient > 0, point.theta > self.lower, point.theta < self.upper)
             # This damping holds each coordinate's step near `radius`, and vanishes at the optimum.
             damped = curvature + np.diag(np.abs(gradient) / radius)
-            step = np.zeros_like(point.theta)
-            step[free] = -np.linalg.solve(damped[np.ix_(free, free)], gradient[free])
+            step = -np.linalg.solve(damped * (np.outer(free, free) | self._eye), gradient * free)
             step *= radius / max(radius, np.abs(step).max())
             predicted = -gradient @ step
-            if predicted < tolerance or (steps and point.loss - _REACH * predicted > to_beat):
+            if predicted < self.tolerance or (steps and point.loss - _REACH * predicted > to_beat):
                 break
-            trial = self.evaluate(point.kernel, (point.theta + step).clip(self.lower, self.upper))
+            theta = (point.theta + step).clip(self.lower, self.upper)
+            trial = self.evaluate(point.kernel, theta, rescale=True)
             gained = point.loss - trial.loss
-            radius = min(2 * radius, 2.0) if gained > predicted / 4 else np.abs(step).max() / 2
+            radius = min(2 * radius, _RADIUS) if gained > predicted / 4 else np.abs(step).max() / 2
             if gained > 0:
                 point, derivatives = trial, None
-                if max(predicted, gained) < _LAST_STEP * tolerance:
+                if max(predicted, gained) < _LAST_STEP * self.tolerance:
                     break
         return point
 
-    def evaluate(self, kernel: str, theta: np.ndarray) -> _Point:
-        """The loss at `theta`, with the constant mean at its optimum."""
-        data = self.data
-        variance, noise_factor = np.exp(theta[-2:]).tolist()
-        lengthscale = data.U.new_tensor(np.exp(theta[:-2]))
-        argument = kernel_argument(kernel, data.U, data.U, lengthscale, self.cat_dims)
+    @torch.inference_mode()
+    def evaluate(self, kernel: str, theta: np.ndarray, rescale: bool = False) -> _Point:
+        """The loss at `theta`, with the constant mean at its optimum.
+
+        If `rescale`, so is a common factor on the variance and the noise. It leaves the
+        factorisation as it is, and spares a descent the steps along a curved valley.
+        """
+        data, (U, squares, ones, y_and_ones) = self.data, self._columns
+        variance, noise_factor = math.exp(theta[-2]), math.exp(theta[-1])
+        weights = U.new_tensor(ARGUMENT_SCALE[kernel] * np.exp(-2 * theta[:-2, None]))
+        norms = squares @ weights
+        right = torch.cat([U * (-2 * weights.T), ones, norms], -1)
+        argument = torch.cat([U, norms, ones], -1) @ right.mT
+        for column in self.cat_dims:
+            argument.addcmul_(self._apart(column), weights[column])
         # The covariance is factorised over its variance, which saves passes over the matrix.
         matrix, decay = correlation_and_decay(kernel, argument)
         noise = torch.add(data.fixed, data.scaled, alpha=noise_factor).div_(variance)
-        matrix.diagonal(dim1=-2, dim2=-1).copy_(noise + (1 + self.jitter))
+        torch.add(noise, 1 + self.jitter, out=matrix.diagonal(0, -2, -1))
         factor, failed = torch.linalg.cholesky_ex(matrix.mT)
-        decay.diagonal(dim1=-2, dim2=-1).zero_()
+        decay.diagonal(0, -2, -1).zero_()
 
-        white = torch.linalg.solve_triangular(factor, self._y_and_ones, upper=False)
-        y, one = white.unbind(-1)
-        mean = (y * one).sum() / (one.square().sum() + _MEAN_PRECISION * variance)
-        white = y - mean * one
-        fit = white.square().sum() / (2 * variance) + factor.diagonal(dim1=-2, dim2=-1).log().sum()
-        loss, level = torch.stack([fit.masked_fill(failed.any(), math.inf), mean]).tolist()
-        loss += (y.numel() * theta[-2] + data.dof * theta[-1] + data.squares / noise_factor) / 2
-        loss += (
-            _MEAN_PRECISION * level**2 + (away := theta - self.centre) @ self.precision @ away
-        ) / 2
-        loss = loss if math.isfinite(loss) else math.inf
-        return _Point(theta, kernel, loss, level, decay, noise, factor, white)
+        white = torch.linalg.solve_triangular(factor, y_and_ones, upper=False)
+        flat, log_root = white.flatten(0, 1), factor.diagonal(0, -2, -1).log().sum()
+        numbers = torch.cat([(flat.T @ flat).view(-1), log_root[None], failed]).tolist()
+        yy, y1, _, one, log_root = numbers[:5]
+        if any(numbers[5:]) or not math.isfinite(sum(numbers)):
+            return _Point(theta, kernel, math.inf, 0.0, decay, noise, factor, white)
+        mean = y1 / (one + _MEAN_PRECISION * variance)
+        misfit = max(yy - mean * (2 * y1 - mean * one), 0) / variance + data.squares / noise_factor
+        loss = 2 * log_root + data.y.numel() * theta[-2] + data.dof * theta[-1]
+        if rescale and self._size:
+            shift = self._best_shift(theta, misfit)
+            theta = np.concatenate([theta[:-2], theta[-2:] + shift])
+            loss, misfit = loss + shift * (self._size + data.dof), misfit * math.exp(-shift)
+        away = theta - self.centre
+        loss = (loss + misfit + _MEAN_PRECISION * mean**2 + away @ self.precision @ away) / 2
+        return _Point(theta, kernel, loss, mean, decay, noise, factor, white)
 
+    def _best_shift(self, theta: np.ndarray, misfit: float) -> float:
+        """What to add to the logarithms of both the variance and the noise factor."""
+        precision = self.precision[-2:, -2:].sum(0)
+        slope = self._size + self.data.dof + 2 * precision @ (theta - self.centre)[-2:]
+        bend = 2 * precision.sum()
+        # The root of slope + bend * shift = misfit * exp(-shift).
+        omega = wrightomega(math.log(misfit / bend + 1e-300) + slope / bend)
+        shift = max(omega - slope / bend, *(self.lower - theta)[-2:])
+        return min(shift, *(self.upper - theta)[-2:])
+
+    @torch.inference_mode()
     def derivatives(self, point: _Point) -> tuple[np.ndarray, np.ndarray]:
         """The loss's gradient in `theta`, and a positive definite stand-in for its Hessian.
 
@@ -207,38 +242,58 @@ class Likelihood:
         is (tr(K⁻¹ dK) - alpha' dK alpha) / 2, and the information a quadratic form in dK alpha.
         """
         data, decay, d = self.data, point.decay, len(point.theta) - 2
-        variance, noise_factor = np.exp(point.theta[-2:]).tolist()
-        lengthscale = data.U.new_tensor(np.exp(point.theta[:-2]))
-        alpha = torch.linalg.solve_triangular(point.factor.mT, point.white[..., None], upper=True)
-        inverse = torch.cholesky_inverse(point.factor).mT
-        diagonal = inverse.diagonal(dim1=-2, dim2=-1).clone()
+        variance, noise_factor = math.exp(point.theta[-2]), math.exp(point.theta[-1])
+        (U, squares, ones, y_and_ones), factor = self._columns, point.factor
+        centring = U.new_tensor([[1.0], [-point.mean]])
+        alpha = torch.linalg.solve_triangular(factor.mT, point.white @ centring, upper=True)
+        inverse = torch.cholesky_inverse(factor).mT
+        noises = torch.stack([point.noise, data.scaled], -1)
+        by_noise = inverse.diagonal(0, -2, -1)[..., None] * noises
         weighted = inverse.mul_(decay)
 
-        # For a lengthscale, dK[a, b] is proportional to decay[a, b] * (Z[a] - Z[b])².
-        Z = scale_ordered(data.U - data.U[:, :1], lengthscale, self.cat_dims)
-        traces = 2 * (Z * (Z * weighted.sum(-1, keepdim=True) - weighted @ Z)).sum((0, 1))
-        sums = decay @ torch.cat([alpha, alpha * Z, alpha * Z * Z], -1)
-        moved = Z * (Z * sums[..., :1] - 2 * sums[..., 1 : d + 1]) + sums[..., d + 1 :]
+        # For a lengthscale, dK[a, b] is proportional to decay[a, b] * (U[a] - U[b])².
+        traces = (U * weighted.sum(-1, keepdim=True)).sub_(weighted @ U).mul_(U)
+        sums = decay @ torch.cat([ones, U, squares], -1).mul_(alpha)
+        moved = sums[..., d + 1 :].addcmul(squares, sums[..., :1])
+        moved.addcmul_(U, sums[..., 1 : d + 1], value=-2)
         for column in self.cat_dims:
-            apart = category_distance(data.U, data.U, lengthscale, column)
-            traces[column] = (weighted * apart).sum()
+            apart = self._apart(column)
+            traces[..., column] = (weighted * apart).sum(-1) / 2
             moved[..., column] = ((decay * apart) @ alpha).squeeze(-1)
 
-        # For the variance dK is K less the noise, and K alpha is known.
-        rate, scaled = DECAY_SCALE[point.kernel], data.scaled * (noise_factor / variance)
-        others = [(1 - diagonal * point.noise).sum(), (diagonal * scaled).sum()]
-        signal = (data.y - point.mean)[..., None] - point.noise[..., None] * alpha
-        moved = torch.cat([rate * moved, signal, scaled[..., None] * alpha], -1)
-        traces = torch.cat([rate * traces, torch.stack(others)])
-        traces -= (alpha * moved).sum((0, 1)) / variance
-        white = torch.linalg.solve_triangular(point.factor, moved, upper=False).flatten(0, 1)
-        both = torch.cat([traces[None], white.T @ white / variance]).cpu().numpy() / 2
+        # For the variance dK is K less the noise, and K alpha is the centred y.
+        y, noises = y_and_ones @ centring, noises.mul_(alpha)
+        moved = torch.cat([moved, y - noises[..., :1], noises[..., 1:], y], -1)
+        white = torch.linalg.solve_triangular(factor, moved, upper=False).flatten(0, 1)
+        traces = torch.cat([traces, by_noise], -1).sum((0, 1))
+        numbers = torch.cat([traces[None], white.T @ white[:, :-1]]).cpu().numpy()
+        traces, information, fits = numbers[0], numbers[1:-1], numbers[-1]
+        traces[:d] *= 2
+        traces[d] = data.y.numel() - traces[d]
 
-        gradient = both[0] + self.precision @ (point.theta - self.centre)
-        curvature = both[1:] + self.precision
+        rate = DECAY_SCALE[point.kernel] * np.exp(-2 * point.theta[:-2])
+        rate = np.concatenate([rate, [1.0, noise_factor / variance]])
+        gradient = rate * (traces - fits / variance) / 2
+        gradient += self.precision @ (point.theta - self.centre)
+        curvature = information * rate * (rate[:, None] / (2 * variance)) + self.precision
         gradient[-1] += (data.dof - data.squares / noise_factor) / 2
         curvature[-1, -1] += data.squares / noise_factor / 2
         return gradient, curvature
+
+    def _apart(self, column: int) -> Tensor:
+        U = self.data.U
+        return category_distance(U, U, torch.ones_like(U[0, 0]), column)
+
+    def _hold(self, data: Observations) -> None:
+        """Take on `data`, with what every evaluation needs of it."""
+        U = scale_ordered(data.U - data.U[:, :1], torch.ones_like(data.U[0, 0]), self.cat_dims)
+        ones = torch.ones_like(data.y)[..., None]
+        self.data = data
+        self.tolerance = max(_TOLERANCE, _TOLERANCE_PER_VALUE * data.y.numel())
+        self._columns = U, U * U, ones, torch.cat([data.y[..., None], ones], -1)
+        # The values that are not padding, or 0 if known variances rule out rescaling.
+        real = data.fixed < _PADDING_VARIANCE
+        self._size = int(real.sum() * ~(data.fixed * real).any())
 
 
 def residuals(

@@ -1,7 +1,6 @@
 """Choosing from the data which runs are penalties, and a warp for each output."""
 
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -150,18 +149,22 @@ def _choose(U: Tensor, y: Tensor, cat_dims: tuple[int, ...], alone: bool) -> Ten
     Z = OutcomeWarp(*candidates.T).warp(y[rows, None])
     Z = (Z - Z.mean(0)) / Z.std(0)
     judged = size // 2 if alone else size
-    scores, start = torch.full_like(Z[0], -torch.inf), None
-    for i in (1, 3, 2, 0, 4):  # the first is the nearest to all the others, which start from it
-        if Z[:, i].isfinite().all() and Z[:, i].any():
-            mean, fitted = _left_out_means(U[rows], Z[:, i], cat_dims, start)
-            scores[i], start = (
-                _concordance(mean[:judged], y[rows[:judged]]),
-                start or fitted,
-            )
     one_pair = 4 / (judged * (judged - 1))  # what swapping two designs changes: that is chance
-    scores[0] += max(
-        tuning.WARP_MARGIN if alone else tuning.WARP_MARGIN_FOR_SEVERAL, 1.5 * one_pair
-    )
+    margin = max(tuning.WARP_MARGIN if alone else tuning.WARP_MARGIN_FOR_SEVERAL, 1.5 * one_pair)
+
+    def score(i: int, fitted: Hyperparameters) -> Tensor:
+        mean = _left_out_means(U[rows], Z[:, i], fitted)
+        return _concordance(mean[:judged], y[rows[:judged]]) + margin * (i == 0)
+
+    usable = (Z.isfinite().all(0) & Z.any(0)).tolist()
+    # Most limits are so smooth that a fit is not even needed to see that no warp can win.
+    if usable[0] and score(0, _likelihood(U[rows], Z[:, 0], cat_dims).fresh_starts("rbf")[2]) >= 1:
+        return candidates[0]
+    scores, start = torch.full_like(Z[0], -torch.inf), None
+    for i in (1, 0, 3, 2, 4):  # the first is the nearest to all the others, which start from it
+        if usable[i] and scores[0] < 1:
+            fitted = _rough_fit(U[rows], Z[:, i], cat_dims, start)
+            scores[i], start = score(i, fitted), start or fitted
     return candidates[scores.argmax()]
 
 
@@ -179,7 +182,7 @@ def _keeping_the_mean(U: Tensor, y: Tensor, cat_dims: tuple[int, ...]) -> Tensor
     rows = shuffled(len(z), 0, z.device)[:_SMOOTHED]
     V, z, count = designs[rows], (z[rows] - z.mean()) / z.std().clamp_min(1e-12), count[rows]
     size = max(tuning.WARP_DESIGNS, 4 * U.shape[1])
-    fitted = _left_out_means(V[:size], z[:size], cat_dims, None)[1]
+    fitted = _rough_fit(V[:size], z[:size], cat_dims, None)
     covariance = fitted.covariance(V, V)
     covariance.diagonal().add_(
         fitted.noise_factor * count.median() / count + 1e-6 * fitted.variance
@@ -195,18 +198,24 @@ def _keeping_the_mean(U: Tensor, y: Tensor, cat_dims: tuple[int, ...]) -> Tensor
     return none if is_idle else torch.stack([level - reach, reach, torch.ones_like(reach)])
 
 
-def _left_out_means(
-    U: Tensor, z: Tensor, cat_dims: tuple[int, ...], start: Hyperparameters | None
-) -> tuple[Tensor, Hyperparameters]:
-    jitter = JITTER[torch.float64]
+def _likelihood(U: Tensor, z: Tensor, cat_dims: tuple[int, ...]) -> Likelihood:
     data = Observations(U[None], z[None], torch.zeros_like(z)[None], torch.ones_like(z)[None])
-    likelihood = Likelihood(data, EXACT_PRIOR, cat_dims, jitter)
-    start = start or replace(likelihood.at_centre("matern52"), noise_factor=1e-3)
-    fitted, _ = likelihood.minimise([start])
+    return Likelihood(data, EXACT_PRIOR, cat_dims, JITTER[torch.float64]).rough()
+
+
+def _rough_fit(
+    U: Tensor, z: Tensor, cat_dims: tuple[int, ...], start: Hyperparameters | None
+) -> Hyperparameters:
+    likelihood = _likelihood(U, z, cat_dims)
+    starts = [start] if start else likelihood.fresh_starts("matern52")
+    return likelihood.minimise_from_best(starts)[0]
+
+
+def _left_out_means(U: Tensor, z: Tensor, fitted: Hyperparameters) -> Tensor:
     covariance = fitted.covariance(U, U)
-    covariance.diagonal().add_(fitted.noise_factor + 2 * jitter * fitted.variance)
+    covariance.diagonal().add_(fitted.noise_factor + 2 * JITTER[U.dtype] * fitted.variance)
     inverse = torch.cholesky_inverse(torch.linalg.cholesky(covariance))
-    return z - inverse @ (z - fitted.mean) / inverse.diagonal(), fitted
+    return z - inverse @ (z - fitted.mean) / inverse.diagonal()
 
 
 def _concordance(a: Tensor, b: Tensor) -> Tensor:
