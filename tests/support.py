@@ -80,7 +80,7 @@ def spy_on_the_loop(monkeypatch, record):
         return {"model": model, "bounds": bounds, "choices": choices, **vars(request)}
 
     spy(surrogate, "fit_gp", lambda *_, **keywords: keywords)
-    spy(proposal, "make_portfolio", request)
+    spy(proposal, "Cursor", request)
     spy(proposal, "_portfolio_within", None)
     spy(regions.Regions, "_aligned", None)
     spy(regions.Local, "estimate", None)

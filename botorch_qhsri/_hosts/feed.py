@@ -11,6 +11,7 @@ from botorch_qhsri._campaign.optimizer import Optimizer
 from botorch_qhsri._checks import as_count
 from botorch_qhsri._loop.plans import PortfolioPlan
 from botorch_qhsri._loop.state import Design
+from botorch_qhsri._loop.surrogate import results_worth_a_fit
 from botorch_qhsri._problem.named import NamedSpace
 
 
@@ -143,7 +144,7 @@ class Feed:
         return self._refit_every or max(
             1,
             tuning.REFIT_RUNNING * running,
-            min(int(tuning.REFIT_KNOWN * known), tuning.REFIT_MOST),
+            results_worth_a_fit(known),
         )
 
     def _hand_over(self) -> None:

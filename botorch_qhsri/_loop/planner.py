@@ -3,12 +3,11 @@
 import threading
 import warnings
 from collections import Counter
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 from dataclasses import replace
 
 import numpy as np
 import torch
-from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_qhsri._errors import QHSRIWarning
@@ -45,7 +44,7 @@ class Planner:
         self._fitted: tuple[int, Surrogate] | None = None
         self._curves: tuple[int, Curves] | None = None
         self._regions: Regions | None = None
-        self._warm_starts: Mapping[Hashable, Model] = {}
+        self._earlier: Regions | None = None  # the latest that a plan had fitted
         self._lock = threading.RLock()
 
     def replan(self, state: Snapshot, count: int) -> bool:
@@ -65,8 +64,8 @@ class Planner:
     def preview(self, state: Snapshot, count: int) -> list[Design] | None:
         """What a new plan would start with, or None while it would only fill the space."""
         with self._lock, torch.inference_mode(False):
-            warm_starts, plan = self._warm_starts, self._new_plan(state)
-            self._warm_starts = warm_starts  # looking must not change later designs
+            earlier, plan = self._earlier, self._new_plan(state)
+            self._earlier = earlier  # looking must not change later designs
             if plan is self._initial:
                 return None
             plan.extend(count)
@@ -110,7 +109,9 @@ class Planner:
             if self._regions is None:
                 choices = None if domain.choices is None else domain.choices[domain.in_space]
                 request = replace(domain.request, **self.objectives.keywords)
-                self._regions = Regions(surrogate, domain.bounds, choices, request)
+                self._regions = Regions(
+                    surrogate, domain.bounds, choices, request, earlier=self._earlier
+                )
             return self._regions
 
     def _seeds(self, stream: int, position: tuple[int, ...], count: int = 1) -> list[int]:
@@ -149,7 +150,7 @@ class Planner:
         )
         regions = self.regions(state)
         proposal = Proposal(regions, request, domain.tensor(state.failed))
-        self._warm_starts = regions.whole.warm_starts
+        self._earlier = regions.fitted
         return PortfolioPlan(domain, state.revision, proposal)
 
     def _run_counts(self, X: np.ndarray) -> RunCounts:
@@ -188,7 +189,7 @@ class Planner:
                 seed=self._seeds(_FIT, (len(state.X),))[0],
                 kernel=self.settings.kernel,
                 cat_dims=tuple(domain.request.cat_dims or ()),
-                warm_starts=self._warm_starts,
+                warm_starts=self._earlier.whole.warm_starts if self._earlier else {},
             )
             surrogate = with_all_runs(surrogate, state, self.objectives.signs)
             self._fitted, self._regions = (state.revision, surrogate), None

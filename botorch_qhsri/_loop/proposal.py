@@ -10,7 +10,7 @@ from botorch_qhsri._loop.regions import Local, Regions
 from botorch_qhsri._problem.request import Request
 from botorch_qhsri._problem.space.rows import first_copies, rows_once_appended
 from botorch_qhsri._qhsri.batch.spacing import keep_min_distance
-from botorch_qhsri._qhsri.portfolio import Cursor, make_portfolio
+from botorch_qhsri._qhsri.portfolio import Cursor
 
 
 class Proposal:
@@ -25,11 +25,13 @@ class Proposal:
         request, choices = replace(request, allow_fewer=True), regions.choices
         model, box = regions.model(regions.whole), regions.bounds if choices is None else None
         whole = replace(request, X_baseline=regions.baseline)
-        self._whole = Cursor(make_portfolio(model, box, choices, whole, failed))
-        self._problem, self._region = self._whole.portfolio._problem, None
+        self._whole = Cursor(model, box, choices, whole, failed)
+        self._problem, self._region = self._whole.problem, None
         if regions.local is not None:
             self._region = regions.local.region
             self._local = _portfolio_within(regions, regions.local, request, failed)
+        # Steps of a design or two would otherwise all go to the region, which has the first turn.
+        self._first_turn = 0 if regions.fitted is regions else (request.seed or 0) % 1000
         # Each design that either has offered, and the runs that it may still get: -1 if refused.
         self._slots, self._designs = 0, self._problem.example[:0]
         self._room = self._designs.new_zeros(0, dtype=torch.long)
@@ -41,7 +43,7 @@ class Proposal:
         taken, least = self._designs[:0], self._problem.domain.replication.least
         while (missing := count - len(taken)) > 0:
             due = torch.arange(self._slots, self._slots + missing, device=taken.device)
-            turn = (due // least).double()
+            turn = (due // least + self._first_turn).double()
             is_local = (region.share * (turn + 1)).ceil() > (region.share * turn).ceil()
             slots = is_local.nonzero()[:, 0], (~is_local).nonzero()[:, 0]
             local = region.to_designs(self._local.take(len(slots[0])))
@@ -79,4 +81,4 @@ def _portfolio_within(regions: Regions, local: Local, request: Request, failed: 
     region, model = local.region, regions.model(local.surrogate)
     failed = region.to_local(failed.double())
     failed = failed[region.distance(failed) < tuning.REGION_REACH]
-    return Cursor(make_portfolio(model, region.bounds, None, region.restate(request), failed))
+    return Cursor(model, region.bounds, None, region.restate(request), failed)

@@ -40,18 +40,20 @@ class Local:
 
 
 class Regions:
-    """The models of a step. They follow from the results alone, so a campaign stores no state.
+    """The models of a step. They can be made from the results alone, so a campaign stores no state.
 
     A front gets no region of its own: on the scoreboard, one to three of them gained nothing.
 
     Args:
         choices: `N x d` designs, in place of the box.
         weights: `j x m`, if the request is about these sums of the surrogate's outputs.
+        earlier: those of an earlier step. If few runs are new, its region and fits are kept.
 
     Attributes:
         whole: the models of the whole space.
         local: the region around the best design, if it earns a share of the batch.
         baseline: the evaluated designs (`n x d`), if `whole` may lack some.
+        fitted: the latest regions that were placed and fitted afresh: these, or `earlier`.
     """
 
     @torch.inference_mode(False)
@@ -62,7 +64,11 @@ class Regions:
         choices: Tensor | None,
         request: Request,
         weights: Tensor | None = None,
+        earlier: "Regions | None" = None,
     ) -> None:
+        self._surrogate, self._earlier = surrogate, None
+        if earlier is not None and surrogate.follows_closely(earlier._surrogate):
+            self._earlier, surrogate = earlier, surrogate.keeping(earlier.whole)
         self.bounds, self.choices, self._weights = bounds, choices, weights
         self.whole, self.baseline = surrogate, request.X_baseline
         self.local: Local | None = None
@@ -79,15 +85,25 @@ class Regions:
         self._X, Y = surrogate.results(space.tolerance)
         if outcomes.of(Y[:2])[0].shape[1] > 1:
             return
+        if (earlier := self._earlier) is not None:
+            if (local := earlier.local) and (near := self._within(local.region)):
+                self.local = Local(local.region, near.keeping(local.surrogate))
+            if earlier.whole is earlier._surrogate:  # it was not coarse
+                return
         rank = outcomes.rank(surrogate.estimate(self._X)[0] if surrogate.is_noisy else Y)
         rank = rank.masked_fill(~space.contains(self._X), torch.inf)
-        if (local := self._place(self._X[rank.isfinite()], rank[rank.isfinite()])) is None:
-            return
-        if local.region.share > 0 and self._knows_better(local := self._aligned(local)):
-            self.local = local
+        if earlier is None:
+            if (local := self._place(self._X[rank.isfinite()], rank[rank.isfinite()])) is None:
+                return
+            if local.region.share > 0 and self._knows_better(local := self._aligned(local)):
+                self.local = local
         if not surrogate.is_noisy:
             self.baseline = self._X[rank.argsort(stable=True)]
             self.whole = surrogate.coarse(self.baseline)
+
+    @property
+    def fitted(self) -> "Regions":
+        return self._earlier or self
 
     def model(self, surrogate: Surrogate) -> Any:
         """The model of `surrogate` that the request is about."""
@@ -121,17 +137,20 @@ class Regions:
             region = find_region(X, rank, space, len(self._X), partial(self._has_signal, local))
             if region is None or (local is not None and 2 * region.size > local.region.size):
                 return local
-            size = max(tuning.REGION_DESIGNS, tuning.REGION_DESIGNS_PER_VARIABLE * space.d)
-            reach = region.distance(region.to_local(self._X)).sort().values[:size][-1] * (1 + 1e-9)
-            # Under noise, every run inside the region counts.
-            reach = reach.clamp(float(self.whole.is_noisy), tuning.REGION_REACH)
-            if (surrogate := self.whole.within(region, float(reach))) is None:
+            if (surrogate := self._within(region)) is None:
                 return local
             local = Local(region, surrogate)
             if not surrogate.is_noisy:
                 return local
             X = X[local.reaches(X)]
             rank = self._outcomes.rank(local.estimate(X)[0])
+
+    def _within(self, region: Region) -> Surrogate | None:
+        size = max(tuning.REGION_DESIGNS, tuning.REGION_DESIGNS_PER_VARIABLE * self._space.d)
+        reach = region.distance(region.to_local(self._X)).sort().values[:size][-1] * (1 + 1e-9)
+        # Under noise, every run inside the region counts.
+        reach = reach.clamp(float(self.whole.is_noisy), tuning.REGION_REACH)
+        return self.whole.within(region, float(reach))
 
     @torch.no_grad()
     def _has_signal(self, local: Local | None, region: Region) -> bool:

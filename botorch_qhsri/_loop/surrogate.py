@@ -14,10 +14,11 @@ from botorch_qhsri import _tuning as tuning
 from botorch_qhsri._loop.region import Region
 from botorch_qhsri._models import fit_gp
 from botorch_qhsri._models.data import group_rows, read_runs
+from botorch_qhsri._models.estimate import Kept
 from botorch_qhsri._models.misfit import MisfitGP, fit_misfit
 from botorch_qhsri._models.posterior import MarginalPosterior, read_posterior
 from botorch_qhsri._models.posterior.models import evaluating
-from botorch_qhsri._models.warp import WarpedGP
+from botorch_qhsri._models.warp import WarpedGP, warp_of
 from botorch_qhsri._models.warp_choice import fit_warped
 from botorch_qhsri._problem.space.rows import (
     first_copies,
@@ -25,6 +26,11 @@ from botorch_qhsri._problem.space.rows import (
     same_design_tolerance,
 )
 from botorch_qhsri._qhsri.warped import latent_model
+
+
+def results_worth_a_fit(known: int) -> int:
+    """With fewer new results than this after `known` ones, a fit would change little."""
+    return min(int(tuning.REFIT_KNOWN * known), tuning.REFIT_MOST)
 
 
 @dataclass(frozen=True)
@@ -61,6 +67,7 @@ class Surrogate:
 
     Attributes:
         warm_starts: the latest model of each table, by its key.
+        keeps: whether those keep their warps, lengthscales and noise, which spares the fits.
     """
 
     tables: Mapping[Hashable, Table]
@@ -70,6 +77,7 @@ class Surrogate:
     kernel: str = "auto"
     cat_dims: Collection[int] = ()
     warm_starts: Mapping[Hashable, Model] = field(default_factory=dict)
+    keeps: bool = False
     _is_fitted: bool = field(default=False, init=False)
 
     def fit_all(self) -> list[Model]:
@@ -104,10 +112,12 @@ class Surrogate:
             runs = read_runs(table.X, table.Y, None, self.bounds, self.cat_dims)
             if model := fit_misfit(runs, table.residuals, self.noisy, self.kernel):
                 return model
-        warm_start = warm_start.latent if isinstance(warm_start, WarpedGP) else warm_start
-        warm_start = None if isinstance(warm_start, MisfitGP) else warm_start
+        start: Any = warm_start.latent if isinstance(warm_start, WarpedGP) else warm_start
+        start = None if isinstance(start, MisfitGP) else start
+        if self.keeps and start is not None:
+            start, table = Kept(start), replace(table, warp=warp_of(warm_start, table.Y))
         fit = partial(
-            fit_gp, noisy=self.noisy, kernel=self.kernel, warm_start=warm_start, seed=self.seed
+            fit_gp, noisy=self.noisy, kernel=self.kernel, warm_start=start, seed=self.seed
         )
         if not any(table.directions):
             return fit(table.X, table.Y, self.bounds, Yvar=table.Yvar, cat_dims=self.cat_dims)
@@ -122,6 +132,23 @@ class Surrogate:
             alone,
             table.warp,
         )
+
+    def follows_closely(self, earlier: "Surrogate") -> bool:
+        """Whether the runs are those of `earlier`, and too few more to be worth a fit."""
+
+        def follows(table: Table, before: Table) -> bool:
+            n = len(before.X)
+            is_alike = table.residuals is None and (table.Yvar is None) == (before.Yvar is None)
+            is_close = is_alike and len(table.X) - n < results_worth_a_fit(n)
+            return is_close and before.X.equal(table.X[:n]) and before.Y.equal(table.Y[:n])
+
+        tables = self.tables.values(), earlier.tables.values()
+        return self.tables.keys() == earlier.tables.keys() and all(map(follows, *tables))
+
+    def keeping(self, earlier: "Surrogate") -> "Surrogate":
+        """Models of these runs with what `earlier` has learnt, in the same coordinates."""
+        earlier.fit_all()
+        return replace(self, warm_starts=earlier.warm_starts, keeps=True)
 
     @cached_property
     def latent_posterior(self) -> MarginalPosterior:

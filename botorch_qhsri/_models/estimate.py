@@ -1,6 +1,8 @@
 """Estimate each output's GP prior and noise from its summaries."""
 
+import copy
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from botorch.models.model import Model
@@ -39,19 +41,31 @@ class Estimate:
     noise: Noise
 
 
+@dataclass(frozen=True)
+class Kept:
+    """A `warm_start` whose lengthscales and noise stay as they are: `model` saw nearly all runs."""
+
+    model: Any
+
+
 def estimate_outputs(
-    runs: Runs, noisy: bool, kernel: str, warm_start: Model | None, seed: int | None, jitter: float
+    runs: Runs, noisy: bool, kernel: str, warm_start: Any, seed: int | None, jitter: float
 ) -> list[Estimate]:
     """Check the options that all models share, and fit every output."""
     if not isinstance(kernel, str) or kernel not in ("auto", *KERNELS):
         raise ValueError(f"kernel must be 'auto', 'matern52' or 'rbf', got kernel={show(kernel)}.")
     seed = 0 if seed is None else as_count("seed", seed, minimum=0)
     U = to_unit_cube(runs.designs, runs.bounds)
+    kept = warm_start.model if isinstance(warm_start, Kept) else None
     estimates = []
-    for output, earlier in enumerate(_earlier_priors(warm_start, runs)):
-        fit = _OutputFit(summarise(runs, output), U, runs.cat_dims, seed, jitter)
-        method = fit.with_noise if noisy or runs.Yvar is not None else fit.without_noise
-        estimates.append(method(kernel, earlier))
+    for j, earlier in enumerate(_earlier_priors(kept or warm_start, runs)):
+        fit = _OutputFit(summarise(runs, j), U, runs.cat_dims, seed, jitter)
+        if not noisy and runs.Yvar is None:
+            estimates.append(fit.without_noise(kernel, earlier, keep=kept is not None))
+        elif kept and earlier:
+            estimates.append(fit.with_kept_noise(earlier, kept._noise[j], kept._scales[j]))
+        else:
+            estimates.append(fit.with_noise(kernel, earlier))
     return estimates
 
 
@@ -94,9 +108,13 @@ class _OutputFit:
         self.squares = _untie(summary.squares / self.scale**2, self.dof)
         self.blocks = fitting_blocks(self.U, seed, thorough=True)
 
-    def without_noise(self, kernel: str, earlier: Hyperparameters | None) -> Estimate:
+    def without_noise(self, kernel: str, earlier: Hyperparameters | None, keep: bool) -> Estimate:
         data = Observations(self.U, self.y, torch.zeros_like(self.y), torch.ones_like(self.y))
-        prior = self._search(self._likelihood(data, EXACT_PRIOR), kernel, earlier, False)
+        likelihood = self._likelihood(data, EXACT_PRIOR)
+        if keep and earlier and not self.flat:
+            prior = likelihood.rescaled(earlier)
+        else:
+            prior = self._search(likelihood, kernel, earlier, False)
         nugget = prior.noise_factor + self.jitter * prior.variance
         return self._estimate(prior, ConstantNoise(nugget), torch.full_like(self.y, nugget))
 
@@ -131,6 +149,14 @@ class _OutputFit:
                 break
         noise.level *= prior.noise_factor
         return self._estimate(prior, noise, data.fixed + prior.noise_factor * data.scaled)
+
+    def with_kept_noise(self, prior: Hyperparameters, noise: Noise, scale: float) -> Estimate:
+        """From the `prior` and `noise` of an earlier fit, whose values were in units of `scale`."""
+        noise, ratio = copy.copy(noise), scale / self.scale
+        noise.level *= ratio**2
+        data = self._observations(noise)
+        prior = replace(prior, variance=prior.variance * ratio**2, mean=prior.mean * ratio)
+        return self._estimate(prior, noise, data.fixed + data.scaled)
 
     def _search(
         self, likelihood: Likelihood, kernel: str, earlier: Hyperparameters | None, noisy: bool

@@ -150,6 +150,15 @@ class Likelihood:
             return self.minimise([self.at_centre(point.kernel, stretch=0.3)])
         return self._optimum(point)
 
+    def rescaled(self, start: Hyperparameters) -> Hyperparameters:
+        """`start` with the mean and scale that suit these values, at the cost of one evaluation."""
+        point = self._at(start)
+        return (
+            self._optimum(point)[0]
+            if point.loss < math.inf
+            else self.minimise_from_best([start])[0]
+        )
+
     def _at(self, start: Hyperparameters) -> _Point:
         theta = np.log([*start.lengthscale, start.variance, start.noise_factor])
         return self.evaluate(start.kernel, theta.clip(self.lower, self.upper), rescale=True)

@@ -156,3 +156,11 @@ class WarpedGP(Model):
         points = to_unit_cube(X.detach(), self.bounds).reshape(-1, X.shape[-1])
         index = nearest(points, to_unit_cube(self.designs, self.bounds))[1].view(X.shape[:-1])
         return self.outcomes[index].masked_fill(~self.penalised[index, None], torch.nan)
+
+
+def warp_of(model: Model | None, Y: Tensor) -> OutcomeWarp:
+    """The warp of a `model` of outcomes like `Y` (`n x m`), which may be the identity."""
+    if isinstance(model, WarpedGP):
+        return model.outcome_transform
+    zeros = torch.zeros_like(Y[0], dtype=torch.float64)
+    return OutcomeWarp(zeros, zeros + 1, zeros)

@@ -1,5 +1,6 @@
 """The portfolio: designs, their weights, and any number of evaluations allocated from them."""
 
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -147,15 +148,24 @@ class Portfolio:
 
 
 class Cursor:
-    """Hands out the evaluations of a portfolio in order, however they are split into requests."""
+    """Hands out the evaluations of a portfolio in order, however they are split into requests.
 
-    def __init__(self, portfolio: Portfolio) -> None:
-        self.portfolio, self._taken = portfolio, 0
+    The search waits for the first of them. The arguments are those of `Problem`.
+    """
+
+    def __init__(self, model: Any, *arguments: Any) -> None:
+        with evaluating(unwrap(model)):
+            self.problem, self._taken = Problem(model, *arguments), 0
+
+    @cached_property
+    def portfolio(self) -> Portfolio:
+        with evaluating(self.problem.model), torch.inference_mode(False):
+            return Portfolio(self.problem)
 
     def take(self, count: int) -> Tensor:
         """The next `count x d` evaluations, or all that are left."""
         if count == 0:
-            return self.portfolio._problem.example[:0].to(self.portfolio._dtype)
+            return self.problem.example[:0].to(self.problem.space.dtype)
         X = self.portfolio.batch(self._taken + count)[self._taken :]
         self._taken += len(X)
         return X

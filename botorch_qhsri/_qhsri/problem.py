@@ -2,6 +2,7 @@
 
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from botorch_qhsri._checks import as_bounds, as_designs, as_flag
 from botorch_qhsri._core.random import make_generator
-from botorch_qhsri._models.posterior import read_posterior
+from botorch_qhsri._models.posterior import MarginalPosterior, read_posterior
 from botorch_qhsri._models.posterior.models import (
     members,
     model_tensor,
@@ -78,8 +79,14 @@ class Problem:
             self._pool_size, new = len(self.pool), self.observed.is_open(self.pool)
             self.pool = self.pool if new.all() else self.pool[new]
 
-        model, request, self.warp = in_warped_space(model, request, self.space.lower)
-        self.posterior, self.limits = read_posterior(
+        self._stated = in_warped_space(model, request, self.space.lower)
+        self.warp = self._stated[2]
+
+    @cached_property
+    def _read(self) -> tuple[MarginalPosterior, Tensor]:
+        """Not before it is needed, as it factorises the model's covariance."""
+        model, request, _ = self._stated
+        return read_posterior(
             model,
             self.example.expand(2, -1),
             self.observed.evaluated.X,
@@ -87,10 +94,23 @@ class Problem:
             request.posterior_transform,
             request.outcome_constraints,
         )
-        self.p = self.posterior.weights.shape[1] - self.limits.shape[1]
-        self.ref_point = read_ref_point(request.ref_point, self.p, self.space.lower)
-        if self.warp is not None and self.ref_point is not None:
-            self.ref_point = self.warp.warp(self.ref_point)
+
+    @property
+    def posterior(self) -> MarginalPosterior:
+        return self._read[0]
+
+    @property
+    def limits(self) -> Tensor:
+        return self._read[1]
+
+    @property
+    def p(self) -> int:
+        return self.posterior.weights.shape[1] - self.limits.shape[1]
+
+    @property
+    def ref_point(self) -> Tensor | None:
+        point = read_ref_point(self._stated[1].ref_point, self.p, self.space.lower)
+        return point if self.warp is None or point is None else self.warp.warp(point)
 
     def fastest_mode(self) -> AbstractContextManager:
         """Inference mode, unless autograd or a user's function is needed.

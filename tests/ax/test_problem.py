@@ -1,5 +1,6 @@
 """Each part of Ax's problem statement reaches the search."""
 
+import itertools
 import math
 import statistics
 from types import SimpleNamespace
@@ -12,7 +13,6 @@ from ax.core.parameter_constraint import ParameterConstraint
 from ax.exceptions.core import UnsupportedError
 
 from botorch_qhsri._models.posterior import marginal_moments
-from botorch_qhsri._qhsri.portfolio import Cursor
 from botorch_qhsri.ax import _queue
 from tests.ax.helpers import PLANE, bowl, complete, keys, loss, make_client, run, started, unit
 
@@ -24,8 +24,12 @@ def centre(points):
 def serve(monkeypatch, designs):
     """Replace the portfolio by one that goes round `designs`."""
     X = torch.tensor(designs, dtype=torch.float64)
-    portfolio = SimpleNamespace(batch=lambda q: X[torch.arange(q) % len(X)])
-    monkeypatch.setattr(_queue, "Proposal", lambda *arguments: Cursor(portfolio))
+
+    def proposal(*_):
+        rows = itertools.cycle(range(len(X)))
+        return SimpleNamespace(take=lambda count: X[list(itertools.islice(rows, count))])
+
+    monkeypatch.setattr(_queue, "Proposal", proposal)
 
 
 def two_bowls(point):  # on different scales, and with a tracking metric that sorts first

@@ -22,7 +22,7 @@ def processes():
 @pytest.fixture
 def calls(monkeypatch):
     """The keyword arguments and results of the planner's fits and searches."""
-    log = {"fit_gp": [], "make_portfolio": []}
+    log = {"fit_gp": [], "Cursor": []}
 
     def record(name, keywords, result):
         log[name].append({**keywords, "result": result})

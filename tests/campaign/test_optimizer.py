@@ -69,13 +69,13 @@ def test_the_initial_design_fills_the_space_and_is_replicated_when_noisy():
 def test_asking_again_extends_the_portfolio_without_a_fit_or_a_search(calls):
     opt = loop(Optimizer(SQUARE, seed=0), bowl, 10, 1)
     X = torch.cat([opt.ask(q) for q in (5, 1, 24)])
-    assert len(calls["fit_gp"]) == len(calls["make_portfolio"]) == 1
-    assert torch.equal(X, calls["make_portfolio"][0]["result"].batch(30))
+    assert len(calls["fit_gp"]) == len(calls["Cursor"]) == 1
+    assert torch.equal(X, calls["Cursor"][0]["result"].portfolio.batch(30))
 
     opt.tell(X[:10], bowl(X[:10]))
     more = opt.ask(20)
     assert calls["fit_gp"][1]["warm_start"] is calls["fit_gp"][0]["result"]
-    assert tally(calls["make_portfolio"][1]["X_pending"]) == tally(X[10:])
+    assert tally(calls["Cursor"][1]["X_pending"]) == tally(X[10:])
     assert len(tally(torch.cat([opt.X, X[10:], more]))) == 60
 
 
@@ -232,7 +232,7 @@ def test_two_objectives_with_their_own_directions(calls):
         return torch.stack([bowl(X), -bowl(X - 0.4)], -1)
 
     opt = loop(Optimizer(SQUARE, 2, maximize=[True, False], ref_point=[-1, 2], seed=0), f, 12, 2)
-    assert calls["make_portfolio"][0]["ref_point"].tolist() == [-1, -2]
+    assert calls["Cursor"][0]["ref_point"].tolist() == [-1, -2]
     X, Y = opt.best()
     front = is_non_dominated(opt.Y * torch.tensor([1, -1]))
     assert tally(X) == tally(opt.X[front]) and torch.equal(Y, f(X))
@@ -315,7 +315,7 @@ def test_a_posterior_transform_names_the_objective(settings, optimum):
 )
 def test_initial_and_later_designs_respect_the_space(settings, holds, noisy, calls):
     opt = loop(Optimizer(CUBE, noisy=noisy, num_initial=4, seed=0, **settings), bowl, 20, 2)
-    assert len(calls["make_portfolio"]) == 1 and holds(opt.X).all()
+    assert len(calls["Cursor"]) == 1 and holds(opt.X).all()
     assert noisy or len(tally(opt.X)) == 40
 
 
@@ -347,5 +347,5 @@ def test_a_space_of_four_points(calls):
         opt.ask(10)
     assert len(tally(opt.ask(4))) == len(opt.X_pending) == 4
     opt = loop(Optimizer(SQUARE, noisy=True, discrete_dims=FOUR_POINTS, seed=0), noisy_bowl, 50, 2)
-    assert len(calls["make_portfolio"]) == 1
+    assert len(calls["Cursor"]) == 1
     assert tally(opt.X).most_common(1)[0][0] == (0, 0) and len(opt.X) == 100

@@ -161,7 +161,7 @@ def test_replicates_that_are_copies_draw_a_warning():
 def test_a_design_is_not_blamed_for_a_cancellation(calls):
     executor, opt = Manual(lambda serial: serial > 0), Optimizer(SQUARE)
     opt.run(bowl, 30, 5, executor, callback=lambda _: executor.cancel_first(), progress=False)
-    assert len(opt.X_failed) == 1 and len(calls["make_portfolio"][-1]["X_avoid"]) == 0
+    assert len(opt.X_failed) == 1 and len(calls["Cursor"][-1]["X_avoid"]) == 0
 
 
 @pytest.mark.slow
@@ -198,7 +198,7 @@ def test_a_run_in_which_all_fails_stops_early_and_does_no_lasting_harm(mode, jou
         assert 20 <= finished(opt) < 1000
     with Optimizer(SQUARE, journal=journal) as opt:
         opt.run(bowl, finished(opt) + 40, 8, **mode)
-    assert {len(call["X_avoid"]) for call in calls["make_portfolio"]} == {0}
+    assert {len(call["X_avoid"]) for call in calls["Cursor"]} == {0}
     assert opt.best()[1] > -1e-2
 
 

@@ -96,3 +96,19 @@ def test_residuals_agree_with_the_smoother_matrix():
     residual, freedom = residuals(data, partition(data.U), prior, 0.0)
     torch.testing.assert_close(residual, data.y - 0.3 - smoother @ (data.y - 0.3))
     torch.testing.assert_close(freedom, 1 - smoother.diagonal())
+
+
+@kernels
+@pytest.mark.parametrize("off", [-6.0, 0.0, 6.0])
+def test_rescaling_finds_the_best_common_factor_on_variance_and_noise(kernel, off):
+    data = observations()
+    likelihood = in_two_blocks(replace(data, fixed=0 * data.fixed))
+    both = np.array([0, 0, 0, 1, 1])
+    point = likelihood.evaluate(kernel, THETA + off * both, rescale=True)
+    losses = [likelihood.evaluate(kernel, point.theta + t * both).loss for t in (-0.1, 0, 0.1)]
+    assert np.argmin(losses) == 1 and point.loss == pytest.approx(losses[1], abs=0.2)
+
+
+def test_known_variances_are_not_rescaled():
+    likelihood = in_two_blocks(observations())
+    assert (likelihood.evaluate("rbf", THETA, rescale=True).theta == THETA).all()
