@@ -222,13 +222,17 @@ class Likelihood:
         yy, y1, _, one, log_root = numbers[:5]
         if any(numbers[5:]) or not math.isfinite(sum(numbers)):
             return _Point(theta, kernel, math.inf, 0.0, decay, noise, factor, white)
-        mean = y1 / (one + _MEAN_PRECISION * variance)
-        misfit = max(yy - mean * (2 * y1 - mean * one), 0) / variance + data.squares / noise_factor
+
+        def best_mean(shift: float) -> tuple[float, float]:
+            """And the sum of standardised squares that it leaves."""
+            mean = y1 / (one + _MEAN_PRECISION * variance * math.exp(shift))
+            squares = max(yy - mean * (2 * y1 - mean * one), 0) / variance
+            return mean, (squares + data.squares / noise_factor) * math.exp(-shift)
+
+        shift = self._best_shift(theta, best_mean(0)[1]) if rescale and self._size else 0.0
         loss = 2 * log_root + data.y.numel() * theta[-2] + data.dof * theta[-1]
-        if rescale and self._size:
-            shift = self._best_shift(theta, misfit)
-            theta = np.concatenate([theta[:-2], theta[-2:] + shift])
-            loss, misfit = loss + shift * (self._size + data.dof), misfit * math.exp(-shift)
+        loss += shift * (self._size + data.dof)
+        (mean, misfit), theta = best_mean(shift), np.concatenate([theta[:-2], theta[-2:] + shift])
         away = theta - self.centre
         loss = (loss + misfit + _MEAN_PRECISION * mean**2 + away @ self.precision @ away) / 2
         return _Point(theta, kernel, loss, mean, decay, noise, factor, white)

@@ -106,7 +106,7 @@ def test_rescaling_finds_the_best_common_factor_on_variance_and_noise(kernel, of
     both = np.array([0, 0, 0, 1, 1])
     point = likelihood.evaluate(kernel, THETA + off * both, rescale=True)
     losses = [likelihood.evaluate(kernel, point.theta + t * both).loss for t in (-0.1, 0, 0.1)]
-    assert np.argmin(losses) == 1 and point.loss == pytest.approx(losses[1], abs=0.2)
+    assert np.argmin(losses) == 1 and point.loss == pytest.approx(losses[1])
 
 
 def test_known_variances_are_not_rescaled():
