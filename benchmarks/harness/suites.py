@@ -33,6 +33,7 @@ def _paper() -> Suite:
         methods = dict.fromkeys(["qhsri", "qhsri-paper", "pf", *peers, "sobol"], seeds)
         return grid(problems, methods, q, batches, kernel="matern52")
 
+    first = ["qhsri-paper", "thompson", "sobol"]
     return {
         **cases(["branin12", "hartmann12"], ["qlogei", "qaei", "thompson"], 20, 10, 50),
         **cases(["branin12", "hartmann12"], ["qlogei", "qaei", "thompson"], 20, 25, 20),
@@ -43,6 +44,10 @@ def _paper() -> Suite:
         **cases(["lander"], [], 1, 100, 17),
         **cases(["cnn"], [], 5, 200, 9),
         **cases(["citycovid"], ["qlognehvi"], 5, 25, 6),
+        # The first batches alone, where a method is too slow for the published runs.
+        **grid(["branin12", "hartmann12"], {"qhsri-paper": 5}, 10, 8, "matern52"),
+        **grid(["branin12", "hartmann12"], {"qlogei": 5}, 10, 3, "matern52"),
+        **grid(["noisy-hartmann6"], dict.fromkeys(first, 5), 25, 10, "matern52"),
     }
 
 
@@ -51,7 +56,7 @@ _MATERN = "matern52"
 _OURS = {"qhsri": 10, "qhsri-generator": 10}
 _PAPERS = {"qhsri-paper": 5, "pf": 5}
 _NOISY = {**_OURS, "qhsri-distinct": 10, "qhsri-paper": 10, "pf": 10, "sobol": 10}
-_EI = {"qlogei": 5, "thompson": 10, "sobol": 10}
+_EI = {"qhsri-warped": 10, "qlogei": 5, "thompson": 10, "thompson-warped": 10, "sobol": 10}
 _EHVI = {"qlognehvi": 5, "sobol": 10}
 _BBOB = dict.fromkeys(["qhsri", "turbo", "cma", "tpe"], 3)
 _BARREL = {"qhsri": 10, "top-ei": 10, "sobol": 10}
@@ -68,7 +73,6 @@ SUITES: dict[str, Suite] = {
         **grid(["branincurrin"], {"qhsri": 3, "qlogehvi": 3, "qlognehvi": 3, "sobol": 3}, 4, 4),
         **grid(["noisy-branin"], {"qhsri": 3, "qhsri-paper": 3, "pf": 3, "qlognei": 3}, 10, 4),
     },
-    "bbob": grid(bbob.names(10), _BBOB, 100, 9, initial=100),
     "single": {
         **grid(_ONE, {**_OURS, **_PAPERS, **_EI}, 25, 8),
         **grid(["hartmann6", "branin12"], {"qaei": 5}, 25, 8),
@@ -97,7 +101,14 @@ SUITES: dict[str, Suite] = {
         **grid(["noisy-p1", "noisy-p2"], _NOISY, 50, 6, _MATERN),
     },
     "applications": {
-        **grid(["lander-small"], dict.fromkeys(_COSTLY, 5), 100, 8, _MATERN, replicates=3),
+        **grid(
+            ["lander-small"],
+            dict.fromkeys([*_COSTLY, "qhsri-paper"], 5),
+            100,
+            8,
+            _MATERN,
+            replicates=3,
+        ),
         **grid(["cnn-small"], dict.fromkeys(_COSTLY, 3), 30, 3, _MATERN, replicates=2),
         **grid(["citycovid"], {**_OURS, **_PAPERS, **_EHVI}, 25, 4, _MATERN),
         **grid(["barrel"], _BARREL, 25, 3, initial=25),
@@ -109,6 +120,7 @@ SUITES: dict[str, Suite] = {
 _REPLICATING = {"qhsri": 10, "qhsri-distinct": 10}
 RETIRED: dict[str, Suite] = {
     "heldout": _FURTHER_SINGLE | _FURTHER_MULTI,
+    "bbob": grid(bbob.names(10), _BBOB, 100, 9, initial=100),
     "bbob40": grid(bbob.names(40), {"qhsri": 1, "cma": 1}, 200, 9, initial=200),
     "basins": {
         **grid(["hartmann6"], {"qhsri": 30}, 100, 10, initial=0),
@@ -125,4 +137,4 @@ RETIRED: dict[str, Suite] = {
         **grid(["noisy-hartmann6"], _REPLICATING, 2000, 10, initial=0),
     },
 }
-"""Suites of earlier releases. They are not published, but their commands and folders still work."""
+"""Suites that the scoreboard replaces. Their commands and folders still work."""

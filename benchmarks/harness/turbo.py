@@ -25,6 +25,7 @@ class TurboSearch(Search):
     """The region doubles after 3 improving batches, and halves after ceil(d / q) that are not.
 
     A region that has collapsed is dropped with its data, and a Sobol batch starts the next.
+    The kernel is Matérn 5/2, and Thompson sampling takes 100d candidates.
     """
 
     def __init__(self, task: Task, q: int, seed: int, like: Tensor) -> None:

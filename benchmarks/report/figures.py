@@ -15,6 +15,8 @@ _STYLES = {
     "qhsri-distinct": ("#332288", "h"),
     "qhsri-generator": ("#44AA99", "p"),
     "qlogei-warped": ("#882255", "d"),
+    "qhsri-warped": ("#117733", "H"),
+    "thompson-warped": ("#999933", "<"),
     "qaei": ("#CC79A7", "*"),
     "top-ei": ("#CC79A7", ">"),
     "turbo": ("#D55E00", "D"),

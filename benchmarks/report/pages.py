@@ -7,7 +7,7 @@ from pathlib import Path
 
 from benchmarks.harness.suites import RETIRED, SUITES
 from benchmarks.report import bbob_summary, figures, tables, verdicts
-from benchmarks.report.summary import load, load_sweeps, on_shared_seeds, subject
+from benchmarks.report.summary import load, load_sweeps, on_shared_seeds
 
 _BBOB = ("bbob", "bbob40")
 _HEADLINE_FIGURE = (
@@ -15,6 +15,7 @@ _HEADLINE_FIGURE = (
     ("noisy", "noisy-branin, 20 x 25"),
     ("multi", "branincurrin, 4 x 20"),
 )
+_HEADLINE_METHODS = ("qhsri", "qhsri-generator", "qlogei", "qlognehvi", "thompson", "sobol")
 _SLOT = re.compile(r"(<!-- table: (\S+) -->\n)(?:(?!<!-- table: ).)*?(<!-- end -->)", re.DOTALL)
 _NO_RUNS = "No runs are stored."
 
@@ -37,7 +38,6 @@ def _suite_tables(root: Path, clock: str) -> dict[str, str]:
                 tables.sweep_table(sweeps, clock) if sweeps else tables.suite_table(groups, clock)
             )
         measured += [*sweeps, *(run for g in groups.values() for s in g for run in s.runs)]
-    made["headline"] = verdicts.headline_table(suites, clock)
     made["standing"] = verdicts.standing_table(suites, clock)
     made["provenance"] = verdicts.provenance_table(suites)
     made["environment"] = tables.environment_table(item["environment"] for item in measured)
@@ -70,7 +70,7 @@ def draw_figures(root: Path, out: Path, clock: str) -> list[Path]:
             drawn[f"{name}-sweeps"] = figures.sweep_figure(sweeps, clock)
     chosen = [suites.get(suite, {}).get(setting) for suite, setting in _HEADLINE_FIGURE]
     if all(group and on_shared_seeds(group) for group in chosen):
-        shown = [[s for s in group if s.is_peer or s is subject(group)] for group in chosen]
+        shown = [[s for s in group if s.case.method in _HEADLINE_METHODS] for group in chosen]
         drawn["headline"] = figures.suite_figure(shown, clock, brief=True)
     for name, figure in drawn.items():
         figures.save(figure, out / f"{name}.png")

@@ -11,9 +11,10 @@ from benchmarks.problems import PROBLEMS
 
 _RETIRED = {"qhsri-0.1": "qHSRI 0.1", "qhsri-generator-0.1": "generator 0.1"}  # in older folders
 LABELS = {
-    "qhsri": "qHSRI",
-    "qhsri-distinct": "qHSRI, no replicates",
+    "qhsri": "Optimizer",
+    "qhsri-distinct": "Optimizer, no replicates",
     "qhsri-generator": "generator",
+    "qhsri-warped": "generator, warped",
     **_RETIRED,
     "qhsri-paper": "paper's rule",
     "pf": "PF",
@@ -25,6 +26,7 @@ LABELS = {
     "qlogehvi": "qLogEHVI",
     "qlognehvi": "qLogNEHVI",
     "thompson": "Thompson",
+    "thompson-warped": "Thompson, warped",
     "turbo": "TuRBO",
     "cma": "CMA-ES",
     "tpe": "TPE",

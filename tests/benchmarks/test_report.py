@@ -1,6 +1,7 @@
 """Stored results, and the tables and figures made from them."""
 
 import json
+import re
 import shutil
 import subprocess
 from pathlib import Path
@@ -10,7 +11,7 @@ import pytest
 from benchmarks.harness import results
 from benchmarks.harness.loop import Case, Setup
 from benchmarks.harness.suites import SUITES
-from benchmarks.report import ax_tables, figures, pages, paper_tables, summary, tables
+from benchmarks.report import ax_tables, entry_tables, figures, pages, paper_tables, summary, tables
 
 ROOT = Path(__file__).parents[2]
 VERSION_1 = Path(__file__).parent / "fixtures" / "version1"
@@ -20,9 +21,10 @@ VERSION_2 = VERSION_1.with_name("version2")
 def store(folder, method, gaps, seconds=1, problem="hartmann6", q=5, batches=1):
     file = results.CaseFile(folder, Case(problem, method, q, batches), Setup())
     for seed, gap in enumerate(gaps):
-        trace = {"evaluations": [30, 35], "unique": [30, 35], "predicted": [None, None]}
-        trace |= {key: [seed - 103, seed - gap] for key in ("evaluated", "estimated")}
-        trace |= {"fit_cpu": [0, 0.5], "select_cpu": [0, seconds]}
+        trace = dict.fromkeys(("evaluations", "unique"), [30] + [35] * batches)
+        trace |= dict.fromkeys(("evaluated", "estimated"), [seed - 103] * batches + [seed - gap])
+        trace |= {"fit_cpu": [0] + [0.5] * batches, "select_cpu": [0] + [seconds] * batches}
+        trace["predicted"] = [None] * (batches + 1)
         file.add({"seed": seed, "status": "done", "optimum": seed, "trace": trace})
     return file
 
@@ -31,7 +33,7 @@ def test_tables_and_figures_show_medians_with_5_and_95_percent(tmp_path):
     store(tmp_path / "single", "qhsri", range(0, 101, 10), seconds=0.25)
     store(tmp_path / "single", "qlogei", [20, 25, 99], seconds=30)
     made = pages.make_tables(tmp_path, "cpu")
-    assert "| qHSRI | 11 | 50 (5.0 to 95) | 1 of 11 |  |  | 0.75 |" in made["single"]
+    assert "| Optimizer | 11 | 50 (5.0 to 95) | 1 of 11 |  |  | 0.75 |" in made["single"]
     figure = figures.suite_figure(list(summary.load(tmp_path / "single").values()), "cpu")
     by_evaluations, by_time = figure.axes
     assert by_evaluations.lines[0].get_xydata().tolist() == [[30, 103], [35, 10]]  # 3 shared seeds
@@ -46,19 +48,31 @@ def test_seeds_that_a_peer_did_not_run_cannot_flatter_us(tmp_path):
     store(tmp_path / "single", "sobol", [1.2] * 11)
     made = pages.make_tables(tmp_path, "cpu")
     assert made["standing"].endswith(
-        "| qHSRI | Thompson | 5 | 1.0 (1.0 to 1.0) | tie | 1.5 / 1.5 |"
+        "| Optimizer | Thompson | 5 | 1.0 (1.0 to 1.0) | tie | 1.5 / 1.5 |"
     )
     assert "| 6 of 11 |" in made["single"]
 
 
-@pytest.mark.slow
-def test_the_headline_names_the_worst_loss_and_leaves_out_what_has_not_run(tmp_path):
-    for problem, gap in [("hartmann6", 1), ("levy8", 6), ("ackley5", 4), ("branin12", 2)]:
-        store(tmp_path / "single", "qhsri", [gap] * 5, problem=problem)
-        store(tmp_path / "single", "thompson", [2] * 5, problem=problem)
-    loss, tally = pages.make_tables(tmp_path, "cpu")["headline"].splitlines()[2:]
-    assert loss.endswith("| levy8, 1 x 5 | qHSRI | Thompson | 3.0 (3.0 to 3.0) | behind |")
-    assert tally.endswith("| ahead 1, tie 1, behind 2 |")
+def test_an_entry_point_is_judged_and_timed_on_the_seeds_of_its_peer(tmp_path):
+    for problem, gap in [("hartmann6", 1), ("levy8", 16)]:
+        store(tmp_path / "single", "qhsri", [gap, gap, 1e-4], seconds=0.5, problem=problem)
+        store(tmp_path / "single", "qlogei", [2, 2], seconds=29.5, problem=problem)
+    made = entry_tables.make_tables(tmp_path)
+    peer, generator, _, optimizer = made["entry-points"].splitlines()[2:]
+    assert "| 1 | 30 |" in peer
+    assert "| not run |" in generator
+    assert re.search(r"\| 2.0 \(.*\) \| 1.0 \|", optimizer)  # sqrt(0.5 * 8)
+    assert made["warps"].endswith("| levy8 | 2.0 |  |  |  |  |  | 16 |")
+
+
+def test_the_summary_names_each_family_that_we_do_not_lead(tmp_path):
+    scores = {"qhsri": [(8, 9), (1, 9), (1, 2)], "thompson": [(1, 2), (9, 1), (8, 9)]}
+    for name, each in scores.items():
+        cases = [{"a": {"score": a}, "b": {"score": b}} for a, b in each]
+        runs = dict(zip("xyz", cases, strict=True))
+        results.write(tmp_path / "scoreboard" / "publishing" / f"{name}.json", {"runs": runs})
+    made = entry_tables.make_tables(tmp_path)["scoreboard-summary"]
+    assert made.endswith("ahead in 1; tied in `y`; behind in `z`.")
 
 
 def test_bbob_counts_functions_once_on_shared_instances_with_a_floor(tmp_path):
@@ -68,25 +82,24 @@ def test_bbob_counts_functions_once_on_shared_instances_with_a_floor(tmp_path):
             store(tmp_path / "bbob", method, values, problem=name)
     made = pages.make_tables(tmp_path, "cpu")
     ours, cma, tpe, best = made["bbob"].splitlines()[2:]
-    assert ours.startswith("| qHSRI | 4 | 1.5 |")
+    assert ours.startswith("| Optimizer | 4 | 1.5 |")
     assert cma.startswith("| CMA-ES | 3 | 1.5 | 0.20 (")  # sqrt(0.01 * 4)
     assert "| 0.0010 (" in tpe
     assert (tpe[-8:], best[-8:]) == ("2 of 2 |", "1 of 2 |")
     assert "| f1 | 1 | 1e-08 | 1e-06 | 0.0001 |" in made["bbob-functions"]
-    assert "| CMA-ES | 0.20 (" in made["headline"]
     figure = figures.bbob_figure(list(summary.load(tmp_path / "bbob").values()), "cpu")
     assert figure.axes[0].lines[0].get_ydata()[-1] == pytest.approx(8e-8**0.5)
 
 
 @pytest.mark.slow
-def test_the_papers_claims_are_judged_only_where_its_rule_ran_on_enough_seeds(tmp_path):
-    for problem, gaps in [("hartmann6", [1] * 5), ("levy8", [4] * 5), ("ackley5", [9] * 4)]:
-        store(tmp_path / "single", "qhsri-paper", gaps, problem=problem)
-        store(tmp_path / "single", "qlogei", [2] * 5, problem=problem)
-    store(tmp_path / "paper", "pf", [1], seconds=12.5, problem="branin12", q=25, batches=20)
-    made = paper_tables.make_tables(tmp_path)
-    assert "qEI | ahead on 1; behind on levy8 | not measured |" in made["paper-claims"]
-    assert "|  | PF | 423 | 13 |" in made["paper-times"]
+def test_the_papers_table_compares_after_the_same_batches_on_enough_seeds(tmp_path):
+    sizes = {"problem": "branin12", "q": 25}
+    store(tmp_path / "paper", "qhsri-paper", [4] * 5, batches=2, **sizes)
+    for rival, gaps in [("qlogei", [40] * 5), ("thompson", [500] * 5), ("pf", [900] * 4)]:
+        store(tmp_path / "single", rival, gaps, **sizes)
+    table = paper_tables.make_tables(tmp_path)["paper-findings"]
+    cell = "2 batches: gap 4.0, 3.0 s. Ahead of Thompson (1). BEHIND qLogEI (1)"
+    assert f"| {cell} | Not run |" in table
 
 
 def test_version_1_results_open_and_take_more_runs(tmp_path):
@@ -105,9 +118,9 @@ def test_version_1_results_open_and_take_more_runs(tmp_path):
 def test_suites_and_methods_that_are_no_longer_published_still_open():
     made = pages.make_tables(VERSION_2, "cpu")
     assert "| zdt2, 4 x 20 | qLogNEHVI | 5 | 0.15 (0.11 to 0.21) |" in made["heldout"]
-    assert "| qHSRI, no replicates | 5 | 0.13 (0.040 to 0.13) |" in made["replication"]
+    assert "| Optimizer, no replicates | 5 | 0.13 (0.040 to 0.13) |" in made["replication"]
     assert "| qHSRI 0.1 | 1 |" in made["bbob40"]
-    assert "| bbob10-f10, 9 x 100 | qHSRI | 3 |" in made["ablation/no-region"]
+    assert "| bbob10-f10, 9 x 100 | Optimizer | 3 |" in made["ablation/no-region"]
 
 
 @pytest.mark.skipif(not shutil.which("git"), reason="needs git")
