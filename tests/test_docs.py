@@ -4,9 +4,10 @@ import re
 import runpy
 from pathlib import Path
 
+import pandas
 import pytest
 
-from botorch_qhsri import Campaign
+from botorch_qhsri._study.cli import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
@@ -51,7 +52,7 @@ def test_ax():
 
 
 # tests/adapters runs adapters.md, as a script.
-CHECKED_ABOVE = {"README.md", "drop-in.md", "noise.md", "ax.md", "adapters.md"}
+CHECKED_ABOVE = {"README.md", "drop-in.md", "noise.md", "ax.md", "adapters.md", "tutorial.md"}
 OTHERS = [p for p in PAGES if p.name not in CHECKED_ABOVE and "```python" in p.read_text("utf-8")]
 
 
@@ -66,10 +67,19 @@ def test_the_api_reference_is_current():
     assert script["PAGE"].read_text("utf-8") == script["make_page"](), "run scripts/api.py"
 
 
-def test_the_readmes_study_is_valid():
-    (study,) = re.findall(r"```toml\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)
-    Path("study.toml").write_text(study)
-    assert {row["policy"] for row in Campaign("study.toml").ask(8)} == {"none", "masks"}
+@pytest.mark.closed_loop
+def test_the_tutorial(capsys):
+    page = (ROOT / "docs/tutorial.md").read_text("utf-8")
+    for name, content in re.findall(r"```\w+\n# (\S+)\n(.*?)```", page, re.DOTALL):
+        Path(name).write_text(content)
+    for line in re.findall(r"^qhsri (.*)", page, re.MULTILINE):
+        if line.startswith("tell"):
+            plate = pandas.read_csv("plate1.csv")
+            plate["titre"] = plate["id"] % 3 / 10 - (plate["pH"] - 7) ** 2
+            plate.to_csv("plate1.csv", index=False)
+        assert main(line.split()) == 0, capsys.readouterr().err
+    assert pandas.read_csv("draws.csv").median().tolist() == pytest.approx([1.2, 0.2, 10], rel=0.2)
+    assert pandas.read_csv("plate2.csv")["pH"].median() == pytest.approx(7, abs=0.5)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
