@@ -133,6 +133,11 @@ class QHSRIGenerator(Generator):
             )
         return [x | dict(zip(self._outputs, y, strict=True)) for x, y in self._feed.best()]
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "_has_ingested" not in state:  # a pickle of release 8259783
+            self._has_ingested = self._feed.upgrade()
+
     def _validate_vocs(self, vocs: standard.VOCS) -> None:
         if not isinstance(vocs, standard.VOCS):
             raise TypeError(f"vocs must be a gest_api VOCS, got vocs={show(vocs)}.")

@@ -23,6 +23,7 @@ from botorch_qhsri._campaign.packing import packed, unpacked
 from botorch_qhsri._loop.state import Design, Snapshot
 
 Outcome = list[float] | str  # the outputs, or why there are none
+DEFAULT_Q = 100  # evaluations in a batch, where nothing else tells
 
 
 class Ledger:
@@ -56,7 +57,7 @@ class Ledger:
         self.queued: list[Record] = []
         self.announce: Callable[[Sequence[int], Sequence[Design], int], list[Record]] | None = None
         self.runs: Counter[Design] = Counter()  # pending or finished, unless excused
-        self.asked = self.finished = self.failures = self.revision = 0
+        self.asked = self.finished = self.failures = self.revision = self.largest_ask = 0
         self.next_id = 1
         self._first_batch = 0  # the last id that was asked for before any result
         self._queues: dict[Design, deque[int]] = {}  # ids by design; some may be over
@@ -223,6 +224,7 @@ class Ledger:
             self._add_extras(ids, event.get("extras", ()))
             del self.queued[: event.get("queued", 0)]
             self.asked, self.next_id = self.asked + len(ids), ids.stop
+            self.largest_ask = max(self.largest_ask, len(ids))
             if not self.finished:
                 self._first_batch = ids.stop - 1
             return

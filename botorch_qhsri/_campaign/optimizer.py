@@ -16,8 +16,10 @@ from botorch_qhsri._campaign.header import describe_domain, incomplete, is_wider
 from botorch_qhsri._campaign.journal import JournalWriter, read_journal
 from botorch_qhsri._campaign.ledger import Design, Ledger
 from botorch_qhsri._campaign.matching import Matcher
-from botorch_qhsri._campaign.results import Results, read_results
+from botorch_qhsri._campaign.pickling import packed_state, unpacked_state
+from botorch_qhsri._campaign.results import Results
 from botorch_qhsri._campaign.runner import Job, Run
+from botorch_qhsri._campaign.told import read_results
 from botorch_qhsri._checks import as_bounds, as_count, as_flag, show
 from botorch_qhsri._errors import JournalError, TooFewDesignsError
 from botorch_qhsri._loop.planner import Planner
@@ -261,6 +263,7 @@ class Optimizer(Results):
         callback: Callable[[Self], bool | None] | None = None,
         pass_seed: bool = False,
         progress: bool = True,
+        stop_gain: float | None = None,
     ) -> None:
         """Evaluate `f` until `budget` evaluations have finished, pending designs first.
 
@@ -283,6 +286,7 @@ class Optimizer(Results):
                 return True to stop the run, as the time limit does.
             pass_seed: call `f(x, seed=...)`, with a new seed below 2**31 for each evaluation.
             progress: show a progress bar.
+            stop_gain: start nothing more once `expected_gain(q)` is below this.
 
         Raises:
             EvaluationError: if every evaluation fails, or the executor breaks.
@@ -295,7 +299,10 @@ class Optimizer(Results):
         """
         self._check_idle("run")
         budget, q = as_count("budget", budget), as_batch_size(q)
-        job = Job(f, budget, q, executor, synchronous, time_limit, pass_seed, progress, timeout)
+        job = Job(
+            f, budget, q, executor, synchronous, time_limit, pass_seed, progress, timeout, stop_gain
+        )
+        gain = None if stop_gain is None else self._gain_of(q)
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be callable, got callback={show(callback)}.")
         self._is_running = True
@@ -306,6 +313,7 @@ class Optimizer(Results):
                 self._planner,
                 ask=lambda count: self._ask(count, allow_fewer=True),
                 should_stop=lambda: callback is not None and bool(callback(self)),
+                gain=gain,
             ).go()
         finally:
             self._is_running = False
@@ -323,17 +331,10 @@ class Optimizer(Results):
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy goes on by itself. One of a campaign with a journal is as `read` gives it."""
-        state: dict[str, Any] = {**vars(self), "_is_running": False}
-        if self._ledger.journal is not None:
-            state["_read_from"] = self._ledger.journal.path
-            state["_ledger"] = copy.copy(self._ledger)
-            state["_ledger"].journal = None
-        planner = self._planner  # its lock, model and plan stay behind
-        state["_planner"] = planner.domain, planner.objectives, planner.settings, planner.seed
-        return state
+        return packed_state(vars(self))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _planner=Planner(*state["_planner"]))
+        vars(self).update(unpacked_state(state))
 
     @classmethod
     def _over(cls, ledger: Ledger, keywords: dict[str, Any], device: Any = None) -> Self:
@@ -376,8 +377,7 @@ class Optimizer(Results):
         if self._read_from is not None:
             raise JournalError(
                 f"{method} is not possible on the copy that Optimizer.read or pickle gives. To "
-                "continue "
-                f"the campaign, pass journal={str(self._read_from)!r} to Optimizer."
+                f"continue the campaign, pass journal={str(self._read_from)!r} to Optimizer."
             )
         if self._is_running:
             raise RuntimeError(f"{method} cannot be called while run is under way.")

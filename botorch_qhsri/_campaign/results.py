@@ -1,27 +1,28 @@
-"""Results on their way in from `tell`, and on their way out to the user."""
+"""What an optimizer can say of its results."""
 
 import copy
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
-import numpy as np
 import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_qhsri._campaign.evaluation import as_numbers, judged
+from botorch_qhsri._campaign import gain
 from botorch_qhsri._campaign.held_out import MOST_DESIGNS, unpredicted_outputs
 from botorch_qhsri._campaign.leaders import Leaders, Standings
-from botorch_qhsri._campaign.ledger import Ledger, Outcome
+from botorch_qhsri._campaign.ledger import DEFAULT_Q, Ledger
 from botorch_qhsri._checks import as_count, as_number, show
 from botorch_qhsri._errors import NoResultError, QHSRIWarning
 from botorch_qhsri._loop.planner import Planner
 from botorch_qhsri._loop.plausible import draw_plausible
-from botorch_qhsri._problem.domain import Domain
-from botorch_qhsri._problem.objectives import Objectives
+from botorch_qhsri._loop.state import Snapshot
+from botorch_qhsri._problem.named import NamedSpace
 from botorch_qhsri._problem.stated.problem import stored_problem
+from botorch_qhsri._qhsri.portfolio import as_batch_size
 
 
 @dataclass(frozen=True)
@@ -173,6 +174,29 @@ class Results:
         self._warn_of_doubt()
         return leaders
 
+    def expected_gain(self, q: int | None = None) -> float | None:
+        """By how much the model expects the pending evaluations and `q` more to improve `best`.
+
+        That is in the objective's units. With two to four objectives it is a share of the front's
+        hypervolume. Take it as an order of magnitude: docs/campaigns.md says how well it holds.
+
+        Args:
+            q: the default is the largest batch so far, or 100 if none was asked for.
+
+        Returns:
+            None while there is no model, nothing is feasible, or the model is no better than a
+            constant.
+
+        Example:
+            >>> from botorch_qhsri import Optimizer
+            >>> opt = Optimizer([[0.0], [1.0]], seed=0)
+            >>> opt.tell([0.0, 0.1, 0.2, 0.3, 0.4], [0.0, 1.0, 2.0, 3.0, 4.0])
+            >>> opt.expected_gain(10) > 1
+            True
+        """
+        q = self._usual_batch if q is None else as_batch_size(q)
+        return self._gain_of(q)(self._ledger.snapshot())
+
     def plausible(self, n: int = 1000) -> Tensor:
         """`n x d` draws from the posterior of the parameters, given `observed`.
 
@@ -191,6 +215,17 @@ class Results:
         for doubt in doubts:
             warnings.warn(doubt, QHSRIWarning, stacklevel=2)
         return X
+
+    @property
+    def _usual_batch(self) -> int:
+        return self._ledger.largest_ask or DEFAULT_Q
+
+    def _gain_of(self, q: int) -> Callable[[Snapshot], float | None]:
+        """`expected_gain` as a function of the state, which another thread may call."""
+        if reason := gain.refusal(self._planner.objectives):
+            raise ValueError(f"There is no expected gain: {reason}.")
+        self._check_is_whole()
+        return partial(gain.expected_gain, self._planner, q=q, named=self._named_space())
 
     def _plausible(self, n: int, names: Sequence[str] = ()) -> tuple[Tensor, list[str]]:
         """The draws of `plausible`, and its warnings, which call the variables by `names`."""
@@ -230,12 +265,17 @@ class Results:
 
     def _standings(self) -> Standings:
         self._check_can_judge()
+        return Standings(self._planner, self._ledger.snapshot(), self._named_space())
+
+    def _named_space(self) -> NamedSpace | None:
         study = self._ledger.statement.get("study")
-        named = None if study is None else stored_problem(study).space
-        return Standings(self._planner, self._ledger.snapshot(), named)
+        return None if study is None else stored_problem(study).space
 
     def _check_can_judge(self) -> None:
         self._check_has_data()
+        self._check_is_whole()
+
+    def _check_is_whole(self) -> None:
         if self._missing_transform is not None:
             raise NoResultError(
                 f"The objective comes from a {self._missing_transform}, which a journal cannot "
@@ -254,47 +294,3 @@ class Results:
     def _check_has_data(self) -> None:
         if self._ledger.finished == self._ledger.failures:
             raise NoResultError("No evaluation has succeeded yet.")
-
-
-def read_results(
-    X: Any, Y: Any, domain: Domain, objectives: Objectives
-) -> tuple[np.ndarray, list[Outcome]]:
-    """The arguments of `tell` as `n x d` designs and `n` outcomes."""
-    d, m = domain.d, objectives.num_outputs
-    designs = _numbers("X", X)
-    if designs.ndim <= 1 and (designs.size in (0, d) or d == 1):
-        designs = designs.reshape(-1, d)
-    designs = domain.read("X", designs).double().cpu().numpy()
-    n = len(designs)
-    if isinstance(Y, list | tuple) and m > 1 and any(_numbers("Y", row).ndim for row in Y):
-        Y = [[None] * m if _is_missing(row) else row for row in Y]
-        rows = [_numbers("Y", row) for row in Y] if objectives.observations is not None else []
-        if len(rows) == n and any(row.shape == (m,) for row in rows):  # a series may end early
-            return designs, [
-                judged(row.tolist(), domain.bounds.dtype)
-                if row.shape == (m,)
-                else f"The run has {row.size} outputs, but {m} are expected."
-                for row in rows
-            ]
-    values = _numbers("Y", Y)
-    if n == 1 and values.size == 1 and np.isnan(values).all():
-        values = np.full((1, m), np.nan)
-    if values.ndim <= 1 and values.size == n * m and min(n, m) <= 1:
-        values = values.reshape(n, m)
-    if values.shape != (n, m):
-        raise ValueError(
-            f"Y must have shape {n} x {m}: a row for each row of X, and of columns "
-            f"{objectives.describe_outputs()}. It has shape {values.shape}."
-        )
-    return designs, [judged(row, domain.bounds.dtype) for row in values.tolist()]
-
-
-def _is_missing(row: Any) -> bool:
-    return row is None or (isinstance(row, float) and np.isnan(row))
-
-
-def _numbers(name: str, value: Any) -> np.ndarray:
-    try:
-        return as_numbers(value)
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"{name} must be an array of numbers, got {show(value)}.") from error

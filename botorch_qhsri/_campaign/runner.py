@@ -22,6 +22,7 @@ from botorch_qhsri._campaign.workers import evaluate_in_worker
 from botorch_qhsri._checks import as_flag, as_number, show
 from botorch_qhsri._errors import EvaluationError, QHSRIWarning
 from botorch_qhsri._loop.planner import Planner
+from botorch_qhsri._loop.state import Snapshot
 
 _POLL_SECONDS = 0.2  # a blocking wait cannot be interrupted on every platform
 _MAX_BATCHES_AHEAD = 4  # what one plan may supply while the next is being made
@@ -43,6 +44,7 @@ class Job:
     pass_seed: bool
     progress: bool
     timeout: float | None
+    stop_gain: float | None
 
     def __post_init__(self) -> None:
         if not callable(self.f):
@@ -57,6 +59,8 @@ class Job:
             raise ValueError(f"time_limit must be seconds, got time_limit={self.time_limit!r}.")
         if self.timeout is not None and as_number("timeout", self.timeout) <= 0:
             raise ValueError(f"timeout must be seconds above 0, got timeout={self.timeout!r}.")
+        if self.stop_gain is not None and as_number("stop_gain", self.stop_gain) <= 0:
+            raise ValueError(f"stop_gain must be above 0, got stop_gain={self.stop_gain!r}.")
         for name in ("synchronous", "pass_seed", "progress"):
             as_flag(name, getattr(self, name))
 
@@ -71,11 +75,12 @@ class Run:
         planner: Planner,
         ask: Callable[[int], list[int]],
         should_stop: Callable[[], bool],
+        gain: Callable[[Snapshot], float | None] | None,
     ) -> None:
-        self._should_stop = should_stop
+        self._should_stop, self._gain = should_stop, gain
         self._job, self._ledger, self._planner, self._ask = job, ledger, planner, ask
         self._deadline = time.monotonic() + (math.inf if job.time_limit is None else job.time_limit)
-        self._stopped = self._exhausted = False
+        self._stopped = self._exhausted = self._is_settled = False
         self._backlog = deque(ledger.waiting)
         self._token = uuid.uuid4().hex
         self._dispatcher = Dispatcher(job.executor)
@@ -120,7 +125,7 @@ class Run:
             )
 
     def _in_batches(self) -> None:
-        while (room := self._room()) and (ids := self._from_backlog(room) or self._ask(room)):
+        while (room := self._room()) and (ids := self._from_backlog(room) or self._new(room)):
             first = len(self._arrivals)
             if self._job.executor is None:
                 for task in map(self._task, ids):
@@ -137,7 +142,21 @@ class Run:
                     self._collect()
                 self._sort_since(first)
             self._stopped |= self._should_stop()
-        self._exhausted = room > 0
+        self._exhausted = room > 0 and not self._is_settled
+
+    def _new(self, count: int) -> list[int]:
+        is_settled = self._gain is not None and self._settles(self._ledger.snapshot())
+        return [] if is_settled else self._ask(count)
+
+    def _replan(self, state: Snapshot, size: int) -> bool:
+        return self._settles(state) or self._planner.replan(state, size)
+
+    def _settles(self, state: Snapshot) -> bool:
+        """Whether another batch is expected to gain too little, which ends the run."""
+        least = self._job.stop_gain
+        if self._gain and least and (gain := self._gain(state)) is not None:
+            self._is_settled = gain < least
+        return self._is_settled
 
     def _asynchronously(self) -> None:
         ledger, planner, q = self._ledger, self._planner, self._job.q
@@ -159,7 +178,7 @@ class Run:
                         size = self._room() + min(max(2 * used, q), allowance)
                         size = q if self._is_quick() else size
                         planned = ledger.revision
-                        refit = background.submit(planner.replan, ledger.snapshot(), size)
+                        refit = background.submit(self._replan, ledger.snapshot(), size)
                         refit.add_done_callback(self._events.put)
                     if refit is None and not self._flying:
                         self._exhausted = self._room() > 0
@@ -183,7 +202,7 @@ class Run:
         return bool(self._seconds) and statistics.fmean(self._seconds) < _QUICK_SECONDS
 
     def _is_over(self) -> bool:
-        return self._stopped or time.monotonic() >= self._deadline
+        return self._stopped or self._is_settled or time.monotonic() >= self._deadline
 
     def _room(self) -> int:
         """How many more evaluations may start now."""

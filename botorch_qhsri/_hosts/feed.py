@@ -138,6 +138,13 @@ class Feed:
         ]
         return list(zip(self.space.decode(X, snap=False), outputs, strict=True))
 
+    def upgrade(self) -> bool:
+        """Add what a feed of release 8259783 lacks. Returns whether it has any results."""
+        self.space = NamedSpace(self.space.parameters, self.space.constants)
+        self._limits, self._revised, self._infinite = self._optimizer.outcome_constraints, {}, {}
+        self._results = {id: None if isinstance(y, str) else y for id, y in self._results.items()}
+        return bool(self._results or self._optimizer._ledger.finished)
+
     def _enough(self) -> float:
         known = self._optimizer._ledger.finished
         running = len(self._designs) - len(self._results)

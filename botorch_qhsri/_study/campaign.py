@@ -1,47 +1,35 @@
 """A campaign by name: a thin layer over `Optimizer`, which it imports only to use a model."""
 
-import os
 import uuid
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import ExitStack, contextmanager
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
-import botorch_qhsri as package  # its error classes are looked up late, since they import torch
 from botorch_qhsri._bulk import in_bulk
 from botorch_qhsri._campaign.evaluation import Result, Task, evaluate_here
-from botorch_qhsri._campaign.ledger import Design, Ledger
+from botorch_qhsri._campaign.ledger import DEFAULT_Q, Design, Ledger
 from botorch_qhsri._campaign.processes import stop_processes
 from botorch_qhsri._campaign.workers import WorkerPool, evaluate_in_worker
-from botorch_qhsri._problem.parameters import is_number, plain
+from botorch_qhsri._problem.parameters import plain
 from botorch_qhsri._problem.stated.entries import at
-from botorch_qhsri._study.columns import labels_of
+from botorch_qhsri._study.answers import Answers
+from botorch_qhsri._study.current import is_count
 from botorch_qhsri._study.durations import seconds
-from botorch_qhsri._study.extras import design_extras, shared_extras
-from botorch_qhsri._study.file import Study, read_study
+from botorch_qhsri._study.extras import design_extras
 from botorch_qhsri._study.naming import new_extras, queued_designs
-from botorch_qhsri._study.observed import spread_rows
-from botorch_qhsri._study.report.export import named_table
-from botorch_qhsri._study.rows import column_names, read_designs, read_rows
-from botorch_qhsri._study.sheets.reading import read_sheet
-from botorch_qhsri._study.sheets.sheet import Sheet, sheet_of
+from botorch_qhsri._study.rows import read_designs, read_rows
 from botorch_qhsri._study.simulators import Command, Function
-from botorch_qhsri._study.store import Store
 from botorch_qhsri._study.telling import Receipt, store_rows
 from botorch_qhsri._study.verdicts import verdict
 
 if TYPE_CHECKING:
-    from botorch_qhsri._campaign.optimizer import Optimizer
-    from botorch_qhsri._study.report.view import View
+    pass
 
 _RUN_WAITS = 30  # seconds: enough for others' tells, and soon enough to refuse a second run
-_REPLICATION = {"replicate", "initial_replicates", "min_replicates", "max_replicates"}
-_SETTINGS = {"seed", "warp", "kernel", "options", "allow_fewer", "num_initial", *_REPLICATION}
 
 
-class Campaign:
+class Campaign(Answers):
     """Bayesian optimisation of named parameters, as a study states them. See docs/studies.md.
 
     Every call first reads what other processes have added to the journal, and any edit to the
@@ -69,37 +57,6 @@ class Campaign:
         >>> round(campaign.best()[0]["rate"], 1)
         0.1
     """
-
-    def __init__(
-        self,
-        study: str | os.PathLike[str] | Mapping[str, Any],
-        journal: str | os.PathLike[str] | None = None,
-        *,
-        wait: float | str = "1h",
-        device: Any = "cpu",
-        **settings: Any,
-    ) -> None:
-        self._file = None if isinstance(study, Mapping) else study
-        self._study = read_study(study)
-        if self._file is not None:
-            self._file = Path(self._file).expanduser().absolute()
-        self._texts = self._read_files()
-        if unknown := settings.keys() - _SETTINGS:
-            raise TypeError(f"Campaign has no argument {min(unknown)!r}, only {sorted(_SETTINGS)}.")
-        self._overrides, self._device = settings, device
-        with at("wait"):
-            self._wait = seconds(wait)
-        if (seed := self._settings().get("seed")) is not None and not _is_count(seed, 0):
-            raise ValueError(f"seed must be an integer of at least 0, got seed={seed!r}.")
-        path = self._study.journal if journal is None else Path(journal).expanduser()
-        self._store = Store(path and path.absolute())
-        self._made: tuple[Study, Ledger, Optimizer] | None = None
-        self._running: Ledger | None = None
-
-    @property
-    def journal(self) -> Path | None:
-        """Where the campaign is stored."""
-        return self._store.path
 
     def ask(self, q: int = 1) -> list[dict[str, Any]]:
         """`q` evaluations to run, each with its `id`, the parameters, the constants and a `seed`.
@@ -172,7 +129,7 @@ class Campaign:
         wanted = [plain(id["id"] if isinstance(id, Mapping) else id) for id in ids]
         with self._turn("abandon") as ledger:
             for id in wanted:
-                if not _is_count(id, 1) or id not in ledger.waiting:
+                if not is_count(id, 1) or id not in ledger.waiting:
                     raise ValueError(f"{id!r} is not the id of a pending evaluation.")
             problem, reasons = self._study.problem, {}
             for id in wanted:  # what was measured stays, as a failure that blames no design
@@ -196,6 +153,7 @@ class Campaign:
         synchronous: bool = False,
         callback: Callable[[Self], bool | None] | None = None,
         progress: bool = True,
+        stop_gain: float | None = None,
     ) -> None:
         """Evaluate until `budget` evaluations have finished, pending ones first.
 
@@ -206,11 +164,12 @@ class Campaign:
             q: evaluations in flight, or the size of a batch. The default is `workers`, or 100.
             workers: processes on this machine, in place of an `executor`.
             timeout: what one evaluation may take. The default is the study's.
-            budget, executor, time_limit, synchronous, callback, progress: as in `Optimizer.run`.
+            budget, executor, time_limit, synchronous, callback, progress, stop_gain: as in
+                `Optimizer.run`.
         """
         self._optimizer(self._look())
         simulator = self._simulator(f, is_local=executor is None)
-        if workers is not None and (executor is not None or not _is_count(workers, 1)):
+        if workers is not None and (executor is not None or not is_count(workers, 1)):
             raise ValueError(f"workers must be 1 or more, without an executor, got {workers!r}.")
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be callable, got callback={callback!r}.")
@@ -230,70 +189,15 @@ class Campaign:
             self._optimizer(self._running).run(
                 simulator,
                 budget,
-                (workers or 100) if q is None else q,
+                (workers or DEFAULT_Q) if q is None else q,
                 executor,
                 synchronous=synchronous,
                 time_limit=time_limit,
                 timeout=timeout,
                 callback=None if callback is None else lambda _: callback(self),
                 progress=progress,
+                stop_gain=stop_gain,
             )
-
-    def best(self, top: int = 1, level: float = 0.9) -> list[dict[str, Any]]:
-        """The `top` best designs, or with several objectives that many Pareto fronts.
-
-        Each has its parameters, and for each outcome the estimate under its name and the interval
-        of probability `level` under `<name>_lower` and `<name>_upper`. `probability` is that of
-        being the best, or on the front, and `runs` counts its evaluations. Other columns are
-        there if its runs agree on them.
-        """
-        view, problem = self._view(), self._study.problem
-        leaders = view.optimizer.leaders(top, level)
-        rows = view.estimates(leaders.X, leaders.Y, leaders.lower, leaders.upper)
-        for word, values in (("probability", leaders.probability), ("runs", leaders.runs)):
-            for row, value in zip(rows, values.tolist(), strict=True):
-                row[problem.own(word)] = value
-        for row, x in zip(rows, leaders.X.tolist(), strict=True):
-            for name, value in shared_extras(problem, view.optimizer._ledger, x).items():
-                row.setdefault(name, value)
-        return rows
-
-    def plausible(self, n: int = 1000) -> list[dict[str, Any]]:
-        """`n` draws of the parameters that explain `[observed]`, as in `Optimizer.plausible`."""
-        rows, doubts = self._view().plausible(n)
-        for doubt in doubts:
-            warnings.warn(doubt, package.QHSRIWarning, stacklevel=2)
-        return rows
-
-    def predict(
-        self, designs: Any, level: float = 0.9, *, outside: bool = False, **options: str | None
-    ) -> list[dict[str, Any]]:
-        """What the model expects of `designs`, which are not stored.
-
-        Each row has its parameters, and each outcome with its interval as in `best`. The
-        intervals are for a design's mean, not for single runs.
-
-        Args:
-            designs: dicts, a DataFrame, or the path of a sheet.
-            level: the chance that an interval holds the truth.
-            outside, options: `outside`, `decimal`, `encoding` and `sheet`, as in `tell`.
-        """
-        view, problem = self._view(), self._study.problem
-        table = self._sheet(designs, "designs", **options)
-        X = problem.space.encode(read_designs(table, problem, outside))
-        return view.estimates(X, *view.predict(X, level)) if len(X) else []
-
-    def history(self) -> list[dict[str, Any]]:
-        """Every evaluation, finished and then pending, with the columns of `qhsri show --csv`."""
-        ledger = self._look()
-        header, rows = named_table(self._study.problem, ledger, as_cells=False)
-        return [dict(zip(header, row, strict=True)) for row in rows]
-
-    def report(self, path: str | os.PathLike[str]) -> None:
-        """Write the HTML page of `qhsri show --report`."""
-        from botorch_qhsri._study.report.page import write_report
-
-        write_report(self._view(), Path(path).expanduser())
 
     def _ask(
         self,
@@ -351,49 +255,6 @@ class Campaign:
         finally:
             stop_processes(run)
 
-    def _settings(self) -> dict[str, Any]:
-        given = {key: plain(value) for key, value in self._overrides.items() if value is not None}
-        return self._study.settings | given
-
-    def _reread(self) -> None:
-        if self._file is not None and (texts := self._read_files()) != self._texts:
-            self._study, self._texts = read_study(self._file), texts
-
-    def _read_files(self) -> list[bytes | None]:
-        sources = [path.read_bytes() if path.is_file() else None for path in self._study.sources]
-        return [] if self._file is None else [Path(self._file).read_bytes(), *sources]
-
-    def _look(self) -> Ledger:
-        if self._running is not None:
-            return self._running
-        self._reread()
-        return self._store.look(self._study.problem, self._settings().get("seed"))
-
-    @contextmanager
-    def _turn(self, method: str, wait: float | None = None) -> Iterator[Ledger]:
-        if self._running is not None:
-            raise RuntimeError(f"{method} cannot be called while run is under way.")
-        seed, wait = self._settings().get("seed"), self._wait if wait is None else wait
-        with self._store.turn(self._study.problem, seed, wait) as ledger:
-            yield ledger
-
-    def _optimizer(self, ledger: Ledger) -> "Optimizer":
-        from botorch_qhsri._campaign.optimizer import Optimizer
-
-        study = self._study
-        if self._made is None or self._made[0] is not study or self._made[1] is not ledger:
-            keywords = study.problem.keywords() | self._settings() | {"choices": study.pool}
-            if study.problem.has_only_limits and not keywords.keys() & _REPLICATION:
-                keywords["replicate"] = False  # the aim is many different designs
-            self._made = study, ledger, Optimizer._over(ledger, keywords, self._device)
-        return self._made[2]
-
-    def _view(self) -> "View":
-        from botorch_qhsri._study.report.view import View
-
-        optimizer = self._optimizer(self._look())
-        return View(optimizer, self._study.problem, self._file and Path(self._file).stem)
-
     def _simulator(self, f: Callable[..., Any] | None, is_local: bool) -> Command | Function:
         simulator = self._study.simulator if f is None else Function(self._study.problem, f)
         if simulator is None:
@@ -402,25 +263,6 @@ class Campaign:
         if is_local and isinstance(simulator, Command):
             simulator.check_program()
         return simulator
-
-    def _sheet(
-        self,
-        results: Any,
-        source: str,
-        decimal: str | None = None,
-        encoding: str | None = None,
-        sheet: str | None = None,
-    ) -> Sheet:
-        problem = self._study.problem
-        options = {"decimal": decimal, "encoding": encoding, "worksheet": sheet}
-        if isinstance(results, str | os.PathLike):
-            path = None if results == "-" else Path(results).expanduser()
-            return read_sheet(path, column_names(problem), labels_of(problem.space), **options)
-        if any(options.values()):
-            raise ValueError(f"decimal, encoding and sheet are for {source} in a file.")
-        if problem.observed and source == "results":
-            results = spread_rows(results, problem)
-        return sheet_of(results, column_names(problem), source)
 
     def _rows(
         self, ledger: Ledger, ids: Iterable[int], designs: Sequence[Design] = ()
@@ -432,7 +274,3 @@ class Campaign:
             {"id": id, **row, "seed": ledger.seed_to_run(id), **ledger.extras.get(id, {})}
             for id, row in zip(ids, values, strict=True)
         ]
-
-
-def _is_count(value: Any, least: int) -> bool:
-    return is_number(value) and isinstance(plain(value), int) and value >= least

@@ -138,7 +138,7 @@ def test_a_model_that_has_learnt_nothing_says_so(qhsri, noisy):
     results = np.random.default_rng(0).normal(size=36)
     campaign.tell([{**x, "y": y} for x, y in zip(grid, results, strict=True)])
     assert words in " ".join(qhsri("show study.toml --report a.html").split())
-    assert words in Path("a.html").read_text()
+    assert words in Path("a.html").read_text() and campaign.expected_gain() is None
     with pytest.warns(QHSRIWarning, match=words) if noisy == "true" else nullcontext():
         campaign.best()
     rows = [{**row, "y": row["y"] + row["height"]} for row in campaign.history()]

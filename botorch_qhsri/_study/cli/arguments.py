@@ -152,6 +152,7 @@ def _add_show(parser: argparse.ArgumentParser) -> None:
     add("campaign", help="a study or a journal; its run may be under way")
     add("--journal", metavar="FILE", help="in place of the study's own")
     add("--top", type=_count(1), metavar="N", help="designs to list")
+    add("--q", type=_count(1), help="the next batch, for its gain (default: the largest so far)")
     add("--csv", metavar="FILE", help="export every evaluation; - is standard output")
     add("--report", metavar="FILE", help="write an HTML page with charts")
     add("--plausible", metavar="FILE", help="write 1,000 draws of a calibration's parameters")
@@ -164,6 +165,7 @@ def _add_run(parser: argparse.ArgumentParser) -> None:
     add("--budget", type=_count(1), default=1000, help="evaluations in all (default: 1000)")
     add("--journal", metavar="FILE", help="store every step, and resume if the file exists")
     add("--time-limit", type=_seconds, metavar="TIME", help="start nothing after 90s, 20m, 12h ...")
+    add("--stop-gain", type=_positive, metavar="Y", help="stop once a batch is to gain less")
     add("--seed", type=_count(0), help="fix the random choices")
     _add_timeout(parser)
     _add_model(parser)
@@ -184,7 +186,7 @@ def _add_run(parser: argparse.ArgumentParser) -> None:
 
     add = parser.add_argument_group("test functions").add_argument
     add("--dim", type=_count(1), metavar="D", help="number of variables, where there is a choice")
-    add("--noise", type=_deviation, metavar="SD", help="add Gaussian noise; implies --noisy")
+    add("--noise", type=_positive, metavar="SD", help="add Gaussian noise; implies --noisy")
 
     group = parser.add_argument_group("where evaluations run (default: in this process)")
     add = group.add_mutually_exclusive_group().add_argument
@@ -249,7 +251,7 @@ def _number(text: str) -> float:
     return value
 
 
-def _deviation(text: str) -> float:
+def _positive(text: str) -> float:
     if _number(text) <= 0:
         raise argparse.ArgumentTypeError(f"{text!r} is not a positive number")
     return float(text)

@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 
+from botorch_qhsri._campaign.ledger import DEFAULT_Q
 from botorch_qhsri._campaign.optimizer import Optimizer
 from botorch_qhsri._campaign.workers import WorkerPool
 from botorch_qhsri._extras import require
@@ -18,7 +19,6 @@ from botorch_qhsri._study.cli.targets import make_target, refuse
 from botorch_qhsri._study.report import text
 from botorch_qhsri._study.report.view import View
 
-_DEFAULT_Q = 100
 _STATED_BY_A_STUDY = (
     *("noisy", "objectives", "ref_point", "bounds", "minimize", "integer", "constraints"),
     *("numpy", "pass_seed", "dim", "noise", "widen"),
@@ -31,11 +31,12 @@ def run(arguments: Namespace) -> None:
     settings |= {} if arguments.warp is None else {"warp": arguments.warp}
     job = {
         "budget": arguments.budget,
-        "q": arguments.q or arguments.workers or _DEFAULT_Q,
+        "q": arguments.q or arguments.workers or DEFAULT_Q,
         "synchronous": arguments.synchronous,
         "time_limit": arguments.time_limit,
         "timeout": arguments.timeout,
         "progress": not arguments.quiet,
+        "stop_gain": arguments.stop_gain,
     }
     (_run_study if is_study(arguments.function) else _run_function)(arguments, settings, job)
 
@@ -44,7 +45,7 @@ def _run_study(arguments: Namespace, settings: dict[str, Any], job: dict[str, An
     refuse(arguments, _STATED_BY_A_STUDY, "does not go with a study, whose file states the problem")
     device = usable_device(arguments.device)
     campaign = Campaign(arguments.function, arguments.journal, device=device, **settings)
-    with _cluster(arguments) as executor, _summarised(campaign._view):
+    with _cluster(arguments) as executor, _summarised(campaign._view, job):
         campaign.run(executor=executor, workers=arguments.workers, **job)
 
 
@@ -57,13 +58,15 @@ def _run_function(arguments: Namespace, settings: dict[str, Any], job: dict[str,
         if arguments.workers
         else _cluster(arguments) as executor,
         Optimizer(bounds, **keywords, **target.keywords) as optimizer,
-        _summarised(lambda: View(optimizer), target.problem),
+        _summarised(lambda: View(optimizer), job, target.problem),
     ):
         optimizer.run(target.function, executor=executor, pass_seed=arguments.pass_seed, **job)
 
 
 @contextmanager
-def _summarised(look: Callable[[], View], problem: Any = None) -> Iterator[None]:
+def _summarised(
+    look: Callable[[], View], job: dict[str, Any], problem: Any = None
+) -> Iterator[None]:
     """Print where a run starts from, and where it has come to, also after Ctrl-C."""
 
     def conclude() -> None:
@@ -85,6 +88,8 @@ def _summarised(look: Callable[[], View], problem: Any = None) -> Iterator[None]
         conclude()
         raise
     conclude()
+    if job["stop_gain"] is not None:
+        print(text.paragraph(text.next_batch(look(), job["q"])), end="")
 
 
 def usable_device(name: str) -> torch.device:

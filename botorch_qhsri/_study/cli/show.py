@@ -41,7 +41,8 @@ def show(arguments: Namespace) -> None:
         write_sheet(sheet, header, rows)
     if arguments.csv != "-":
         print(text.heading(view))
-        print(text.counts(view.optimizer) + text.period(view.optimizer))
+        print(text.counts(view.optimizer) + text.period(view.optimizer), flush=True)
+        print(text.paragraph(text.next_batch(view, arguments.q)), end="")
         print(text.best_designs(view, arguments.top))
         print(text.failures(view), end="", flush=True)
     if draws is not None:
@@ -50,7 +51,7 @@ def show(arguments: Namespace) -> None:
         for doubt in doubts:
             warnings.warn(doubt, QHSRIWarning, stacklevel=1)
     if report is not None:
-        page.write_report(view, report, arguments.top)
+        page.write_report(view, report, arguments.top, arguments.q)
 
 
 def _output(arguments: Namespace, option: str, journal: Path) -> Path | None:

@@ -8,6 +8,7 @@ import moocore
 import numpy as np
 from torch import Tensor
 
+from botorch_qhsri._campaign.gain import MOST_FOR_VOLUME
 from botorch_qhsri._errors import NoResultError
 from botorch_qhsri._problem.named import Choice, Parameter
 from botorch_qhsri._problem.parameters import spelled
@@ -21,7 +22,6 @@ from botorch_qhsri._study.verdicts import without_numbers
 _OPENING = '<!DOCTYPE html>\n<html lang="en"><head><meta name="generator" content="botorch_qhsri">'
 _TOP_DESIGNS, _TOP_FRONT, _TOP_FAILURES = 10, 30, 20
 _MOST_COLUMNS = 12  # with more, each of the best designs gets a column
-_MOST_FOR_VOLUME = 4  # objectives; with more, the hypervolume takes too long
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1c2430; background: #fff;
        max-width: 1100px; margin: 2em auto; padding: 0 1em }
@@ -52,10 +52,10 @@ def check_report(path: Path) -> None:
                 raise ValueError(f"{path} exists and is not our report, so it is kept.")
 
 
-def write_report(view: View, path: Path, top: int | None = None) -> None:
+def write_report(view: View, path: Path, top: int | None = None, q: int | None = None) -> None:
     """Write the page to `path`."""
     check_report(path)
-    write_whole(path, _Page(view, top).html().encode())
+    write_whole(path, _Page(view, top).html(q).encode())
 
 
 class _Page:
@@ -76,12 +76,13 @@ class _Page:
         self._best_X, self._best_Y = map(_array, best)
         self._best_objectives = _array(view.optimizer._planner.objectives.values(best[1]))
 
-    def html(self) -> str:
+    def html(self, q: int | None) -> str:
         view, optimizer = self._view, self._optimizer
         body = [
             f"<h1>{escaped(view.title)}</h1>",
             _note(f"The aim is to {text.goal(view)}."),
             _note(f"{text.counts(optimizer)}{text.period(optimizer)}."),
+            _note(text.next_batch(view, q)),
             self._best(),
         ]
         if not self._failed.all():
@@ -163,7 +164,7 @@ class _Page:
             "line is the best run so far"
         )
         luck = ", which under noise is partly luck." if self._optimizer.noisy else "."
-        if 1 < len(figures) <= _MOST_FOR_VOLUME and self._feasible.any():
+        if 1 < len(figures) <= MOST_FOR_VOLUME and self._feasible.any():
             figures.insert(0, self._hypervolume())
         return _section("Progress", note + luck, figures)
 

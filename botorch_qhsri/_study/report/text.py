@@ -137,6 +137,26 @@ def best_table(view: View, top: int) -> tuple[str, list[list[str]], str]:
     )
 
 
+def next_batch(view: View, q: int | None) -> str:
+    """A sentence on what `q` more evaluations may gain, if the model can tell."""
+    q = q or view.optimizer._usual_batch
+    if (gain := view.gain(q)) is None:
+        return ""
+    if len(view.objectives) > 1:
+        amount = f"add about {float(f'{100 * gain:.2g}'):g}% to the front's hypervolume"
+    else:
+        amount = f"improve the best {view.objectives[0]} by about {float(f'{gain:.2g}'):g}"
+    pending = ", with those pending," if view.optimizer.pending_ids else ""
+    return f"The model expects {_some(q, 'more evaluation')}{pending} to " + (
+        f"{amount}. That is an order of magnitude." if gain else "gain next to nothing."
+    )
+
+
+def paragraph(words: str) -> str:
+    """`words` as whole lines."""
+    return "".join(f"{line}\n" for line in textwrap.wrap(printable(words), 100))
+
+
 def _extra_columns(view: View, X: Tensor) -> dict[str, list[str]]:
     """The first few extras of these designs that are not lists, as short texts."""
     if view.problem is None:

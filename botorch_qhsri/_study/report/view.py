@@ -1,5 +1,6 @@
 """A campaign with names for its columns, whether or not a study gave it any."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -7,8 +8,10 @@ from scipy.special import stdtrit
 from torch import Tensor
 
 from botorch_qhsri import _tuning as tuning
+from botorch_qhsri._campaign.gain import refusal
 from botorch_qhsri._campaign.optimizer import Optimizer
 from botorch_qhsri._checks import as_number
+from botorch_qhsri._errors import NoResultError
 from botorch_qhsri._problem.named import Choice, NamedSpace, Parameter, Range
 from botorch_qhsri._problem.parameters import spelled
 from botorch_qhsri._problem.stated.problem import MISFIT, NamedProblem, stored_problem
@@ -41,6 +44,7 @@ class View:
         self.y_names = [MISFIT] * bool(compared) + [f"y{i}" for i in range(compared, m)]
         self.y_names = self.y_names if problem is None else problem.scored
         self._draws: dict[int, tuple[Tensor, list[str]]] = {}
+        self._gains: dict[int, float | None] = {}
         self.outputs = [j for j, name in enumerate(self.y_names) if name not in self.y_names[:j]]
         limits = [j - max(compared - 1, 0) for j in optimizer.outcome_constraints]
         self.objectives = [name for j, name in enumerate(self.y_names) if j not in limits]
@@ -60,6 +64,13 @@ class View:
         mean, deviation = planner.estimate(state, X)
         margin = float(stdtrit(tuning.ERROR_DOF, (1 + chance) / 2)) * deviation
         return mean, mean - margin, mean + margin
+
+    def gain(self, q: int) -> float | None:
+        """`Optimizer.expected_gain`, and None also where that has no meaning."""
+        if q not in self._gains and not refusal(self.optimizer._planner.objectives):
+            with suppress(NoResultError):  # the table of the best designs gives the reason
+                self._gains[q] = self.optimizer.expected_gain(q)
+        return self._gains.get(q)
 
     def draws(self, n: int = _DRAWS) -> tuple[Tensor, list[str]]:
         """`n x d` plausible designs of a calibration, and the reasons to doubt them."""
