@@ -15,13 +15,13 @@ require("optuna", extra="optuna")
 from optuna import Study  # noqa: E402
 from optuna.distributions import BaseDistribution  # noqa: E402
 from optuna.samplers import BaseSampler, RandomSampler  # noqa: E402
-from optuna.search_space import IntersectionSearchSpace  # noqa: E402
 from optuna.trial import FrozenTrial, TrialState  # noqa: E402
 
 from botorch_qhsri._checks import as_count, as_flag, show  # noqa: E402
 from botorch_qhsri._errors import NoResultError, QHSRIWarning  # noqa: E402
+from botorch_qhsri._hosts.branches import Branches  # noqa: E402
 from botorch_qhsri._hosts.distributions import read_space  # noqa: E402
-from botorch_qhsri._hosts.trials import TrialFeed  # noqa: E402
+from botorch_qhsri._hosts.trials import TrialFeed, all_trials  # noqa: E402
 
 __all__ = ["QHSRISampler"]
 
@@ -35,7 +35,8 @@ class QHSRISampler(BaseSampler):
 
     Args:
         search_space: the distributions of the parameters to model together. The default is those
-            that all completed trials share, so trials are random until one has completed.
+            of the completed trials, so trials are random until one has completed. Either way, a
+            parameter may depend on categories and on small integers.
         noisy: whether two trials of one design can differ. Designs are then repeated.
         seed: makes a study in one thread reproducible.
         n_startup_trials: designs to complete before the first model, as `num_initial` of
@@ -52,7 +53,6 @@ class QHSRISampler(BaseSampler):
     """
 
     _identity: Any  # of the study that the rest is about
-    _joint: dict[str, BaseDistribution] | None  # None until it is stated or a trial completes
     _feed: TrialFeed | None
 
     def __init__(
@@ -68,7 +68,7 @@ class QHSRISampler(BaseSampler):
         if not isinstance(search_space, Mapping | None):
             raise TypeError(f"search_space must be a dict, got search_space={show(search_space)}.")
         if search_space is not None:
-            read_space(search_space)
+            read_space(search_space, {})
         if not isinstance(independent_sampler, BaseSampler | None):
             raise TypeError(
                 f"independent_sampler must be an Optuna sampler, got {show(independent_sampler)}."
@@ -134,11 +134,13 @@ class QHSRISampler(BaseSampler):
     ) -> Any:
         """A value for a parameter outside the joint space."""
         with self._lock:
-            if self._joint is not None and self._joint.get(param_name) != param_distribution:
+            branches = self._branches
+            is_known = self._stated is not None or param_name in branches.seen
+            if is_known and branches.joint.distributions.get(param_name) != param_distribution:
                 self._warn(
                     f"The parameter {param_name!r} is sampled independently, not by qHSRI: it is "
-                    "missing from search_space or from some trials, or its distribution differs "
-                    "there. To model it, state it in search_space."
+                    "missing from search_space, its distribution varies, or no category or integer "
+                    "explains which trials have it. To model it, state it in search_space."
                 )
         return self._draw(study, trial, param_name, param_distribution)
 
@@ -173,22 +175,19 @@ class QHSRISampler(BaseSampler):
         identity = study and (study._storage, study._study_id, study.study_name)
         if study is None or identity != self._identity:
             self._identity = identity
-            self._shared, self._joint = IntersectionSearchSpace(), self._stated
+            self._branches = Branches(self._stated)
             self._feed = None
 
     def _joint_space(self, study: Study) -> dict[str, BaseDistribution]:
         self._follow(study)
-        if self._stated is None and (
-            self._joint is not None
-            or study._get_trials(deepcopy=False, states=[TrialState.COMPLETE])
-        ):
-            self._joint = self._shared.calculate(study)
-        return {name: own for name, own in (self._joint or {}).items() if not own.single()}
+        return dict(self._branches.read(all_trials(study)).distributions)
 
     def _feed_for(self, study: Study, space: dict[str, BaseDistribution]) -> TrialFeed:
         self._follow(study)
-        if self._feed is None or self._feed.distributions != space:
-            self._feed = TrialFeed(space, self._warn, self._keywords)
+        if (joint := self._branches.joint).distributions != space:  # another thread has moved on
+            joint = Branches(space).read(all_trials(study))
+        if self._feed is None or self._feed.joint != joint:
+            self._feed = TrialFeed(joint, self._warn, self._keywords)
         return self._feed
 
     def _draw(self, study: Study, trial: FrozenTrial, name: str, own: BaseDistribution) -> Any:

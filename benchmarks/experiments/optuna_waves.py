@@ -2,6 +2,7 @@
 
     python -m benchmarks optuna                            # whatever is not stored yet
     python -m benchmarks optuna --samplers qhsri --again   # after a change to the algorithm
+    python -m benchmarks optuna --conditional              # the spaces with branches, beside TPE
 
 A wave's trials are all asked for before any is told. The first wave is random, and the same for
 every sampler. Each problem and sampler has a file of its own, which is rewritten after each run.
@@ -22,8 +23,8 @@ from optuna.samplers import BaseSampler, GPSampler, RandomSampler, TPESampler
 
 from benchmarks.harness.results import commit, environment, read, write
 
-_HARTMANN, _ROSENBROCK = Hartmann(6), Rosenbrock(8)
-_HARTMANN_MINIMUM = -3.322368011415515  # BoTorch's is rounded
+_HARTMANN, _HARTMANN3, _ROSENBROCK = Hartmann(6), Hartmann(3), Rosenbrock(8)
+_HARTMANN_MINIMUM, _HARTMANN3_MINIMUM = -3.322368011415515, -3.8627799  # BoTorch's are rounded
 _SOLVERS = {"cg": (0.3, -2.0), "gmres": (0.0, -3.5), "direct": (0.6, -1.0), "jacobi": (1.0, -4.0)}
 
 
@@ -56,13 +57,62 @@ def mixed7(trial: optuna.Trial) -> Callable[[], float]:
     return gap
 
 
+def solvers(trial: optuna.Trial) -> Callable[[], float]:
+    """Three solvers share a rate, and each has settings of its own."""
+    solver = trial.suggest_categorical("solver", ["sgd", "adam", "lbfgs"])
+    rate = math.log10(trial.suggest_float("rate", 1e-5, 1, log=True))
+    if solver == "sgd":
+        momentum = trial.suggest_float("momentum", 0, 1)
+        gap = (rate + 2 * momentum) ** 2 / 4 + 2 * (momentum - 0.9) ** 2
+        gap += 0.1 * (not trial.suggest_categorical("nesterov", [False, True]))
+    elif solver == "adam":
+        first, second = (trial.suggest_float(name, 0.5, 1) for name in ("beta1", "beta2"))
+        gap = 0.05 + (rate + 3) ** 2 / 8 + (first - 0.9) ** 2 + (second - 0.95) ** 2
+    else:
+        gap = 0.2 + rate**2 / 50 + 1 / trial.suggest_int("memory", 2, 50)
+    return lambda: gap
+
+
+def tree(trial: optuna.Trial) -> Callable[[], float]:
+    """Three binary choices, each under the last. Every node has a variable."""
+    path, gap = "", 0.0
+    for _ in range(3):
+        path += trial.suggest_categorical(f"turn{path}", ["0", "1"])
+        gap += (trial.suggest_float(f"x{path}", -1, 1) - 0.7 * math.cos(int("1" + path, 2))) ** 2
+    return lambda: gap + (int(path, 2) + 3) % 8 / 20
+
+
+def layers(trial: optuna.Trial) -> Callable[[], float]:
+    """A number of layers, each with a width and a dropout."""
+    count = trial.suggest_int("layers", 1, 4)
+    rate = math.log10(trial.suggest_float("rate", 1e-5, 1e-1, log=True))
+    gap = (count - 3) ** 2 / 10 + (rate + 1.5 + count / 2) ** 2 / 4
+    for i in range(count):
+        width = math.log2(trial.suggest_int(f"width{i}", 8, 512, log=True))
+        dropout = trial.suggest_float(f"dropout{i}", 0, 0.6)
+        gap += (width - 7 + i) ** 2 / 40 + (dropout - (width - 4) / 10) ** 2
+    return lambda: gap
+
+
+def basins(trial: optuna.Trial) -> Callable[[], float]:
+    """Three unrelated functions. The one with the best minimum is the worst on average."""
+    kind = trial.suggest_categorical("kind", ["bowl", "ripples", "hartmann"])
+    x = [trial.suggest_float(f"{kind}{i}", 0, 1) for i in range(3)]
+    if kind == "bowl":
+        return lambda: 0.5 + sum((v - 0.4) ** 2 for v in x)
+    if kind == "ripples":
+        return lambda: 0.2 + sum((v - 0.6) ** 2 + math.sin(9 * (v - 0.6)) ** 2 / 2 for v in x)
+    return lambda: _HARTMANN3(torch.tensor(x, dtype=torch.float64)).item() - _HARTMANN3_MINIMUM
+
+
 def _qhsri(seed: int) -> BaseSampler:
     from botorch_qhsri.optuna import QHSRISampler
 
     return QHSRISampler(seed=seed)
 
 
-PROBLEMS = {problem.__name__: problem for problem in (hartmann6, rosenbrock8, mixed7)}
+FLAT, CONDITIONAL = (hartmann6, rosenbrock8, mixed7), (solvers, tree, layers, basins)
+PROBLEMS = {problem.__name__: problem for problem in (*FLAT, *CONDITIONAL)}
 SAMPLERS: dict[str, Callable[[int], BaseSampler]] = {
     "qhsri": _qhsri,
     "tpe": lambda seed: TPESampler(multivariate=True, constant_liar=True, seed=seed),
@@ -98,13 +148,20 @@ def main(arguments: Sequence[str] | None = None) -> None:
         description=__doc__,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-    parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
+    parser.add_argument("--problems", nargs="+", choices=PROBLEMS)
     parser.add_argument("--samplers", nargs="+", choices=SAMPLERS, default=list(SAMPLERS))
     parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
     parser.add_argument("--waves", type=int, default=3, help="the random one included")
     parser.add_argument("--size", type=int, default=100, help="trials in a wave")
     parser.add_argument("--again", action="store_true", help="repeat runs that are stored")
     parser.add_argument("--out", type=Path, default=Path("benchmarks/results/optuna"))
+    parser.add_argument("--conditional", action="store_true", help="defaults for those problems")
+    parser.set_defaults(problems=[problem.__name__ for problem in FLAT])
+    if parser.parse_args(arguments).conditional:
+        names, seeds = [problem.__name__ for problem in CONDITIONAL], list(range(8))
+        parser.set_defaults(
+            problems=names, samplers=["qhsri", "tpe"], seeds=seeds, waves=5, size=30
+        )
     args = parser.parse_args(arguments)
     if args.waves < 2 or args.size < 1:
         parser.error(f"--waves must be 2 or more and --size positive: {args.waves}, {args.size}.")

@@ -5,9 +5,11 @@ from pathlib import Path
 from statistics import median
 
 from benchmarks.harness.results import read_folder
+from benchmarks.report.paired import LEAST_PAIRS, geometric_mean
 from benchmarks.report.tables import markdown, number
 
 _LABELS = {"qhsri": "QHSRISampler", "tpe": "TPESampler", "gp": "GPSampler"}
+_SOLVED = 1e-6  # smaller gaps count as this in a ratio
 
 
 def make_tables(results: Path) -> dict[str, str]:
@@ -29,9 +31,12 @@ def make_tables(results: Path) -> dict[str, str]:
     commits = ", ".join(sorted({str(run["commit"]) for run in used}))
     machine = used[0]["environment"]
     method = (
-        "`python -m benchmarks optuna`: waves x trials, of which the first wave is random "
+        "`python -m benchmarks optuna`, and with `--conditional` the rows of 5 x 30: waves x "
+        "trials, of which the first wave is random "
         "and shared. Medians of the final gap to the optimum, and of the CPU seconds spent asking "
-        "and telling after the first wave. TPE is multivariate with a constant liar, and "
+        "and telling after the first wave. Ratios are geometric means of gaps, floored at 1e-6, "
+        "with 95% intervals from five seeds on. No `search_space` is given. TPE is multivariate "
+        "with a constant liar, and "
         "`GPSampler` has `deterministic_objective=True` and counts running trials. "
         f"Optuna {machine['optuna']}, commit {commits}, {machine['cpu']}, one thread."
     )
@@ -44,8 +49,15 @@ def _compared(pairs: list[tuple[dict, dict]]) -> dict[str, str]:
     return {
         "our gap": number(median(own for own, _ in gaps)),
         "its gap": number(median(other for _, other in gaps)),
+        "ours over its": _ratio([max(own, _SOLVED) / max(other, _SOLVED) for own, other in gaps]),
         "seeds that we win": f"{sum(own < other for own, other in gaps)} of {len(pairs)}",
         "our CPU s": number(ours),
         "its CPU s": number(theirs),
-        "its time over ours": number(theirs / ours),
     }
+
+
+def _ratio(ratios: list[float]) -> str:
+    mean = geometric_mean(ratios)
+    assert mean is not None
+    interval = f" ({mean.low:.2g} to {mean.high:.2g})" if mean.pairs >= LEAST_PAIRS else ""
+    return f"{mean.value:.2g}{interval}"

@@ -14,18 +14,22 @@ from optuna.distributions import (
 )
 
 from botorch_qhsri._checks import show
+from botorch_qhsri._hosts.branches import levels
+from botorch_qhsri._problem.conditions import Conditions
 from botorch_qhsri._problem.named import Choice, NamedSpace, Parameter, Range
 from botorch_qhsri._problem.parameters import MAX_LISTED, largest_integer
 
 _TRIES = 2**13  # of 64-bit integers, a float holds one in 2**11
 
 
-def read_space(distributions: Mapping[str, BaseDistribution]) -> NamedSpace:
+def read_space(distributions: Mapping[str, BaseDistribution], conditions: Conditions) -> NamedSpace:
     """The named space of Optuna's distributions."""
     parameters: dict[str, Parameter] = {}
     for name, given in distributions.items():
         if isinstance(given, CategoricalDistribution):
-            parameters[name] = Choice(range(len(given.choices)))
+            parameters[name] = Choice(levels(given))
+        elif isinstance(given, IntDistribution) and any(name in c for c in conditions.values()):
+            parameters[name] = Choice(levels(given), ordered=True, log=given.log)
         elif isinstance(given, FloatDistribution | IntDistribution):
             integer, step = isinstance(given, IntDistribution), given.step
             if isinstance(given, IntDistribution) and _is_huge(given):
@@ -37,7 +41,7 @@ def read_space(distributions: Mapping[str, BaseDistribution]) -> NamedSpace:
                 raise ValueError(f"Parameter {name!r}: {error}.") from error
         else:
             raise TypeError(f"Parameter {name!r} needs an Optuna distribution, got {show(given)}.")
-    return NamedSpace(parameters)
+    return NamedSpace(parameters, conditions=conditions)
 
 
 def storable(value: float, own: BaseDistribution) -> float:

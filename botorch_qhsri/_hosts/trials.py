@@ -8,17 +8,18 @@ from dataclasses import dataclass
 from typing import Any
 
 from optuna import Study
-from optuna.distributions import BaseDistribution
 from optuna.study import StudyDirection
 from optuna.trial import FrozenTrial, TrialState
 
+from botorch_qhsri._hosts.branches import Joint
 from botorch_qhsri._hosts.distributions import read_space, storable
 from botorch_qhsri._hosts.feed import Feed
 from botorch_qhsri._hosts.pruned import Curves
 from botorch_qhsri._loop.state import Design
 
 # A running trial shows only what it has suggested so far, so this system attribute holds the
-# whole proposal. The number is the version of its format: {name: internal value}.
+# whole proposal, less parameters that do not apply. The
+# number is the version of its format: {name: internal value}.
 PROPOSAL = "qhsri:proposal:1"
 
 
@@ -47,12 +48,13 @@ class TrialFeed:
 
     def __init__(
         self,
-        distributions: Mapping[str, BaseDistribution],
+        joint: Joint,
         warn: Callable[[str], None],
         keywords: dict[str, Any],
         use_pruned: bool = True,
     ) -> None:
-        self.distributions, self._space = dict(distributions), read_space(distributions)
+        self.joint, self.distributions = joint, joint.distributions
+        self._space = read_space(joint.distributions, joint.conditions)
         self._warn, self._keywords, self._use_pruned = warn, keywords, use_pruned
         self._pruned: dict[int, FrozenTrial] = {}  # by id
         self._constraints: list[str] = []
@@ -68,7 +70,7 @@ class TrialFeed:
             if not (asked := (feed := self._feed).ask(1)):
                 return None
             ((id, values),) = asked.items()
-            values = {name: storable(values[name], own) for name, own in self.distributions.items()}
+            values = {name: storable(v, self.distributions[name]) for name, v in values.items()}
             study._storage.set_trial_system_attr(trial._trial_id, PROPOSAL, values)
             entry = self._unfinished[trial.number]
             if entry.id is not None:
@@ -83,14 +85,12 @@ class TrialFeed:
         """The parameters and the objectives of the best design, or of the Pareto set."""
         self._read(study)
         if self._pruned:  # an estimate is no result
-            own = TrialFeed(self.distributions, self._warn, self._keywords, use_pruned=False)
+            own = TrialFeed(self.joint, self._warn, self._keywords, use_pruned=False)
             return own.best(study)
         return [(self._external(x), y[: len(study.directions)]) for x, y in self._feed.best()]
 
     def _external(self, values: Mapping[str, Any]) -> dict[str, Any]:
-        return {
-            name: own.to_external_repr(values[name]) for name, own in self.distributions.items()
-        }
+        return {name: self.distributions[name].to_external_repr(v) for name, v in values.items()}
 
     def _read(self, study: Study, but: int | None = None) -> None:
         trials = all_trials(study)

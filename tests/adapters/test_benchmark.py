@@ -13,6 +13,13 @@ OPTIMA = {
     "rosenbrock8": {f"x{i}": 1.0 for i in range(8)},
     "mixed7": {"a": math.pi, "b": 2.275, "rate": 10**-3.5, "depth": 7, "width": 96}
     | {"share": 0.35, "solver": "gmres"},
+    "solvers": {"solver": "sgd", "rate": 10**-1.8, "momentum": 0.9, "nesterov": True},
+    "tree": {"turn": "1", "turn1": "0", "turn10": "1"}
+    | {f"x{path}": 0.7 * math.cos(n) for path, n in [("1", 3), ("10", 6), ("101", 13)]},
+    "layers": {"layers": 3, "rate": 1e-3, "width0": 128, "width1": 64, "width2": 32}
+    | {"dropout0": 0.3, "dropout1": 0.2, "dropout2": 0.1},
+    "basins": {"kind": "hartmann", "hartmann0": 0.114589, "hartmann1": 0.555649}
+    | {"hartmann2": 0.852547},
 }
 
 
@@ -38,4 +45,4 @@ def test_the_table_compares_on_shared_seeds(tmp_path):
         case = {"problem": "p", "sampler": sampler, "waves": 2, "size": 9, "runs": runs}
         write(tmp_path / "optuna" / f"{sampler}.json", case)
     row = optuna_tables.make_tables(tmp_path)["optuna-waves"].splitlines()[-1]
-    assert row == "| p, 2 x 9 | GPSampler | 3.0 | 4.0 | 1 of 2 | 2.0 | 50 | 25 |"
+    assert row == "| p, 2 x 9 | GPSampler | 3.0 | 4.0 | 0.56 | 1 of 2 | 2.0 | 50 |"
