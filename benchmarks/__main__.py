@@ -14,6 +14,8 @@ COMMANDS = {
     "profile": ("experiments.profile_call", "one call's time, tensor operations and host syncs"),
     "noise": ("experiments.noise", "how well the noise is learnt, beside hetGPy"),
     "coverage": ("experiments.coverage", "how often the answer's intervals hold the truth"),
+    "gain": ("experiments.gain", "the expected gain of a batch, beside the gain that followed"),
+    "plate": ("experiments.plate", "what offsets between plates cost in examples/plate"),
     "journal": ("experiments.journal", "time telling results to a journal, and reopening it"),
     "workers": ("experiments.workers", "how busy a run keeps its workers"),
     "ax": ("experiments.ax_speed", "time a request in Ax, beside its default strategy"),

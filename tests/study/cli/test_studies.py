@@ -6,12 +6,15 @@ import runpy
 import shutil
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import pytest
 
+from benchmarks.experiments import plate
 from botorch_qhsri import Campaign, Optimizer
 from tests.study.helpers import ENVIRONMENT, ROOT, STUDY, filled, write
+from tests.support import SEED
 
 WITHOUT_TORCH = """
 import sys
@@ -146,27 +149,22 @@ def test_mistakes_are_named(qhsri, command, message):
 
 
 @pytest.mark.slow
-def test_three_plates_come_back_rounded_reordered_and_in_german(qhsri, folder):
-    shutil.copytree(ROOT / "examples/plate", folder, dirs_exist_ok=True)
-    lab, wells = runpy.run_path("reader.py"), {}
-    for _ in range(3):
-        qhsri("queue study.toml controls.csv")
-        qhsri("ask study.toml --q 96 --csv plate.csv")
-        lab["fill_in"](Path("plate.csv"))
-        assert re.match(r"Stored 96 results.*\. 0 pending", qhsri("tell study.toml plate.csv"))
-        assert "Stored 0 results; 96 already stored" in qhsri("tell study.toml plate.csv")
-        for well in csv.DictReader(
-            Path("plate.csv").read_text("cp1252").splitlines()[2:], delimiter=";"
-        ):
-            wells[int(well["id"])] = (
-                float(well["titre"].replace(",", ".")) if well["titre"] else None
-            )
-    campaign = Campaign("study.toml")
-    assert [(row["id"], row["titre"]) for row in campaign.history()] == list(wells.items())
-    assert sorted(wells) == list(range(1, 289))
-    assert [row["plate"] for row in campaign.history() if row["medium"]].count("P3") == 4
-    best = campaign.best()[0]
-    assert lab["titre"](*(best[name] for name in (*lab["NUMBERS"], "strain"))) > 9
+def test_four_plates_with_offsets_controls_names_and_a_late_assay(qhsri, folder):
+    gaps = plate.screen(folder, SEED + 1, offset_sd=2.5, has_block=True)
+    assert gaps["best"] < 0.5 and gaps["ten best"] < 0.5
+    assert "Stored 0 results; 96 already stored" in qhsri("tell study.toml plate4.csv")
+    told = {}
+    for path in sorted(Path().glob("plate*.csv")):
+        for well in csv.DictReader(path.read_text("cp1252").splitlines()[2:], delimiter=";"):
+            told.setdefault(int(well["id"]), {}).update({k: v for k, v in well.items() if v})
+    rows = Campaign("study.toml").history()
+    assert sorted(row["id"] for row in rows) == list(range(1, 385))
+    for row in rows:
+        well = told[row["id"]]
+        assert all(row[name] == well[name] for name in ("compound", "well", "plate", "scaffold"))
+        for name in () if row["failure"] else ("potency", "toxicity"):
+            assert row[name] == float(well[name].replace(",", "."))
+    assert Counter(row["plate"] for row in rows if row["role"]) == {f"P{n}": 4 for n in "1234"}
 
 
 @pytest.mark.slow
