@@ -134,7 +134,7 @@ class QHSRIGenerator(Generator):
         return [x | dict(zip(self._outputs, y, strict=True)) for x, y in self._feed.best()]
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        self.__dict__.update(state)
         if "_has_ingested" not in state:  # a pickle of release 8259783
             self._has_ingested = self._feed.upgrade()
 

@@ -52,9 +52,9 @@ def expected_gain(
             return None
         if not len(runs := np.vstack([np.reshape(planned, (-1, domain.d)), state.pending])):
             return 0.0
-        X, first, counts = np.unique(runs, axis=0, return_index=True, return_counts=True)
+        designs, first, repeats = np.unique(runs, axis=0, return_index=True, return_counts=True)
         kept = first.argsort()[:MOST_DESIGNS]
-        X, counts = domain.tensor(X[kept]).double(), domain.tensor(counts[kept]).double()
+        X, counts = (domain.tensor(values[kept]).double() for values in (designs, repeats))
 
         is_front = len(objectives.maximize) > 1
         rows, _ = standings.best(1 if is_front else _RIVALS)

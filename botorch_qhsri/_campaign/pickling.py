@@ -19,7 +19,7 @@ VERSION = 2
 
 def packed_state(attributes: dict[str, Any]) -> dict[str, Any]:
     """The state to pickle, from an optimizer's attributes."""
-    state = attributes | {"version": VERSION, "_is_running": False}
+    state: dict[str, Any] = attributes | {"version": VERSION, "_is_running": False}
     del state["_matcher"]
     ledger, planner = state["_ledger"], state["_planner"]
     if ledger.journal is not None:

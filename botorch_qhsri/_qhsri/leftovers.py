@@ -4,7 +4,8 @@ from collections.abc import Callable
 from functools import wraps
 from typing import ParamSpec, TypeVar
 
-P, R = ParamSpec("P"), TypeVar("R")
+P = ParamSpec("P")
+R = TypeVar("R")
 
 _UNNEEDED = (
     *("batch_initial_conditions", "gen_candidates", "ic_generator", "max_batch_size"),

@@ -53,7 +53,7 @@ def test_show_and_the_report_state_it_in_the_objectives_units(qhsri):
     campaign.tell([{"a": a, "y": 100 * (a - 0.5) ** 2} for a in (0, 0.1, 0.2, 0.3, 0.7, 0.8, 1)])
     assert campaign.expected_gain(5) == pytest.approx(4, rel=0.3)
     words = qhsri("show study.toml --q 5 --report a.html")
-    said = re.search(r"expects 5 more evaluations to improve the best y by about \S+\.", words)[0]
+    said = re.search(r"expects 5 more evaluations to improve the best y by roughly \S+\.", words)[0]
     assert f"{campaign.expected_gain(5):.2g}" in said and said in Path("a.html").read_text()
     campaign.ask(3)
     assert "3 more evaluations, with those pending," in qhsri("show study.jsonl")

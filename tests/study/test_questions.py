@@ -16,7 +16,7 @@ from botorch_qhsri import Campaign, Optimizer, QHSRIWarning
 from botorch_qhsri._campaign.held_out import held_out_errors
 from botorch_qhsri._models.kernel import Hyperparameters
 from botorch_qhsri._study.file import read_study
-from botorch_qhsri._study.report.charts import Axis
+from botorch_qhsri._study.report.charts import Axis, chart
 from botorch_qhsri.plotting import plot_progress
 from tests.study.helpers import square, write
 
@@ -151,6 +151,14 @@ def test_the_ticks_of_a_log_axis_keep_apart(low, high):
     axis = Axis("x", low, high, log=True)
     places = axis.place(np.array([value for value, _ in axis.ticks()]), 0, 1)
     assert len(places) > 1 and np.diff(places).min() > 0.08
+
+
+def test_long_labels_are_slanted_and_get_room():
+    plain, labels = Axis("x", 0, 1), [(i, f"a long category {i}") for i in range(5)]
+    assert "rotate(-45" not in chart(plain, plain, [])
+    figure = chart(Axis("x", 0, 4, labels=labels), Axis("y", 1e6, 3e6), [])
+    assert figure.count("rotate(-45") == 5 and "a long \u2026gory 4" in figure
+    assert 'x="68.0"' in figure  # seven digits end here, clear of the title
 
 
 @pytest.mark.slow

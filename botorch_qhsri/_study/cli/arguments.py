@@ -212,7 +212,7 @@ def _add_compare(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("test functions").add_argument
     add("--dim", type=_count(1), metavar="D", help="number of variables, where there is a choice")
     add("--objectives", type=_count(1), metavar="K", help="number of objectives, likewise")
-    add("--noise", type=_deviation, metavar="SD", help="add Gaussian noise")
+    add("--noise", type=_positive, metavar="SD", help="add Gaussian noise")
     parser.set_defaults(noisy=False, ref_point=None)
 
 

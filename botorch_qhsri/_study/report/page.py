@@ -21,22 +21,27 @@ from botorch_qhsri._study.verdicts import without_numbers
 
 _OPENING = '<!DOCTYPE html>\n<html lang="en"><head><meta name="generator" content="botorch_qhsri">'
 _TOP_DESIGNS, _TOP_FRONT, _TOP_FAILURES = 10, 30, 20
+_OPEN_CHARTS = 6  # of one outcome; the others are a click away
 _MOST_COLUMNS = 12  # with more, each of the best designs gets a column
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1c2430; background: #fff;
        max-width: 1100px; margin: 2em auto; padding: 0 1em }
 h1 { margin-bottom: .1em; overflow-wrap: anywhere } h2 { margin: 1.6em 0 .2em }
 p { margin: .3em 0 .7em; color: #4a5565 }
-.row { display: flex; flex-wrap: wrap; gap: 8px 20px } .wide { overflow-x: auto }
+.row { display: flex; flex-wrap: wrap; gap: 8px 20px }
+.wide { overflow-x: auto; background: linear-gradient(to left, #fff 50%, #fff0) right / 48px local,
+        linear-gradient(to left, #0005, #0000) right / 16px; background-repeat: no-repeat }
+.turned td:first-child { position: sticky; left: 0; background: #fff; font-weight: bold;
+                         max-width: 45vw; white-space: pre-wrap; overflow-wrap: break-word }
 figure { margin: 0; width: 340px; max-width: 100% } figcaption { text-align: center }
-table { border-collapse: collapse; font-variant-numeric: tabular-nums }
-th, td { padding: 3px 12px; text-align: right; border-bottom: 1px solid #dde2e9; white-space: pre }
+table { border-collapse: collapse; font-size: 14px; font-variant-numeric: tabular-nums }
+th, td { padding: 3px 9px; text-align: right; border-bottom: 1px solid #dde2e9; white-space: pre }
 pre { background: #f4f6f9; padding: .7em; white-space: pre-wrap; overflow-wrap: anywhere }
 summary { cursor: pointer; overflow-wrap: anywhere }
 path { fill: none; stroke-linecap: round } .grid { stroke: #e6eaf0 }
 .tick { font-size: 11px; fill: #4a5565 } .title { font-size: 13px } .bar { fill: #2f6fb3 }
-.run { stroke: #2f6fb3; stroke-width: 4; opacity: .55 }
-.infeasible { stroke: #a9b1bc; stroke-width: 4; opacity: .7 }
+.run { stroke: #2f6fb3; stroke-width: 4; opacity: .7 }
+.infeasible { stroke: #bbb; stroke-width: 4; stroke-linecap: square }
 .best { stroke: #e07b00; stroke-width: 7 } .failed { stroke: #c62828 }
 .band { fill: #2f6fb3; opacity: .25 } .seen { stroke: #1c2430; stroke-width: 4 }
 .line { stroke: #e07b00; stroke-width: 2 } .guide { stroke: #4a5565; stroke-dasharray: 4 4 }
@@ -89,7 +94,8 @@ class _Page:
             is_calibration = view.observations is not None
             body += [self._plausible()] if is_calibration else []
             body += [] if view.has_only_limits else [self._progress()]
-            body += [self._outcomes(), self._importance()]
+            shares = diagnostics.importance(optimizer)
+            body += [self._importance(shares), self._outcomes(shares)]
             body += [] if is_calibration else [self._held_out()]
         policy = "default-src 'none'; style-src 'unsafe-inline'"
         return "\n".join(
@@ -117,9 +123,7 @@ class _Page:
             across = Axis.spanning(names[a], np.append(x, front.x))
             figures.append(chart(across, Axis.spanning(names[b], np.append(y, front.y)), layers))
         is_wide = len(table[0]) > max(_MOST_COLUMNS, len(table))
-        return _section(title, remark, figures) + _table(
-            [*zip(*table, strict=True)] if is_wide else table
-        )
+        return _section(title, remark, figures) + _table(table, is_wide)
 
     def _plausible(self) -> str:
         title = "Plausible parameters"
@@ -160,8 +164,8 @@ class _Page:
             across = Axis.spanning("evaluation", order, log=False)
             figures.append(chart(across, Axis.spanning(name, values), layers))
         note = (
-            "Each dot is a run, grey if it breaks a limit, and each red tick is a failure. The "
-            "line is the best run so far"
+            "Each dot is a run, a grey square if it breaks a limit, and each red tick is a "
+            "failure. The line is the best run so far"
         )
         luck = ", which under noise is partly luck." if self._optimizer.noisy else "."
         if 1 < len(figures) <= MOST_FOR_VOLUME and self._feasible.any():
@@ -184,13 +188,15 @@ class _Page:
         corner = ", ".join(f"{value:.4g}" for value in signs * reference)
         return chart(*axes, [Marks(counts, volumes, "line")], f"Measured from ({corner})")
 
-    def _outcomes(self) -> str:
-        figures = []
+    def _outcomes(self, shares: np.ndarray) -> str:
+        parts, parameters = [], list(self._view.parameters.items())
         jitter = np.random.default_rng(0).uniform(-0.2, 0.2, len(self._X))
         for k in self._view.outputs:
             y, best_y = self._Y[:, k], self._best_Y[:, k]
             up = Axis.spanning(self._view.y_names[k], np.append(y, best_y))
-            for j, (name, parameter) in enumerate(self._view.parameters.items()):
+            figures = []
+            for j in np.argsort(-shares[:, k], kind="stable").tolist():
+                name, parameter = parameters[j]
                 x, best_x = (_positions(parameter, X[:, j]) for X in (self._X, self._best_X))
                 across = _axis(name, parameter, x, True)
                 x = x + jitter if isinstance(parameter, Choice) else x
@@ -199,11 +205,18 @@ class _Page:
                 figures.append(
                     chart(across, up, [*self._runs(x, y), Marks(best_x, best_y, "best")])
                 )
-        note = "Orange marks the best designs. The other parameters vary from dot to dot too."
-        return _section("Outcomes against each parameter", note, figures)
+            parts.append(_row(figures[:_OPEN_CHARTS]))
+            if rest := figures[_OPEN_CHARTS:]:
+                summary = escaped(f"{self._view.y_names[k]} against the other {len(rest)}")
+                parts.append(f"<details><summary>{summary}</summary>{_row(rest)}</details>")
+        note = (
+            "The most important come first. Orange marks the best designs. The other parameters "
+            "vary from dot to dot too."
+        )
+        return _section("Outcomes against each parameter", note) + "".join(parts)
 
-    def _importance(self) -> str:
-        shares, view = diagnostics.importance(self._optimizer), self._view
+    def _importance(self, shares: np.ndarray) -> str:
+        view = self._view
         note = (
             "The share of an outcome's variation over the whole space that involves each "
             "parameter, according to the model (total Sobol indices). Interactions count for each "
@@ -298,9 +311,13 @@ def _row(figures: Iterable[str]) -> str:
     return f'<div class="row">{"".join(figures)}</div>'
 
 
-def _table(rows: Sequence[Sequence[str]]) -> str:
+def _table(rows: Sequence[Sequence[str]], is_turned: bool = False) -> str:
+    """`rows` under their header; or turned, with the header as a column that stays in view."""
+    rows = [*zip(*rows, strict=True)] if is_turned else rows
+    tags = itertools.chain(["th"] * (not is_turned), itertools.repeat("td"))
     lines = [
         "".join(f"<{tag}>{escaped(cell)}</{tag}>" for cell in row)
-        for row, tag in zip(rows, itertools.chain(["th"], itertools.repeat("td")), strict=False)
+        for row, tag in zip(rows, tags, strict=False)
     ]
-    return f'<div class="wide"><table><tr>{"</tr><tr>".join(lines)}</tr></table></div>'
+    style = "wide turned" if is_turned else "wide"
+    return f'<div class="{style}"><table><tr>{"</tr><tr>".join(lines)}</tr></table></div>'

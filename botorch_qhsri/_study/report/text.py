@@ -143,12 +143,12 @@ def next_batch(view: View, q: int | None) -> str:
     if (gain := view.gain(q)) is None:
         return ""
     if len(view.objectives) > 1:
-        amount = f"add about {float(f'{100 * gain:.2g}'):g}% to the front's hypervolume"
+        amount = f"add roughly {float(f'{100 * gain:.2g}'):g}% to the front's hypervolume"
     else:
-        amount = f"improve the best {view.objectives[0]} by about {float(f'{gain:.2g}'):g}"
+        amount = f"improve the best {view.objectives[0]} by roughly {float(f'{gain:.2g}'):g}"
     pending = ", with those pending," if view.optimizer.pending_ids else ""
     return f"The model expects {_some(q, 'more evaluation')}{pending} to " + (
-        f"{amount}. That is an order of magnitude." if gain else "gain next to nothing."
+        f"{amount}." if gain else "gain next to nothing."
     )
 
 
