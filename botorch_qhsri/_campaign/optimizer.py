@@ -190,6 +190,7 @@ class Optimizer(Results):
         transform = problem.get("posterior_transform")
         optimizer._missing_transform = transform if isinstance(transform, str) else None
         optimizer._missing_constraints = bool(problem.get("nonlinear_inequality_constraints"))
+        optimizer._may_miss_pool = not problem or bool(problem.get("choices"))
         return optimizer
 
     @property

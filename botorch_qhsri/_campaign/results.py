@@ -55,6 +55,7 @@ class Results:
     _planner: Planner
     _missing_transform: str | None = None  # a user's class, which a journal cannot hold
     _missing_constraints = False  # nor can it hold nonlinear constraints
+    _may_miss_pool = False  # nor a pool, and a study's does not say whether there is one
 
     @property
     def bounds(self) -> Tensor:
@@ -225,6 +226,11 @@ class Results:
         if reason := gain.refusal(self._planner.objectives):
             raise ValueError(f"There is no expected gain: {reason}.")
         self._check_is_whole()
+        if self._may_miss_pool:
+            raise NoResultError(
+                "The next batch depends on the study file or on choices, which a journal does not "
+                "hold. Open the campaign with those."
+            )
         return partial(gain.expected_gain, self._planner, q=q, named=self._named_space())
 
     def _plausible(self, n: int, names: Sequence[str] = ()) -> tuple[Tensor, list[str]]:

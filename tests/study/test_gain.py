@@ -56,17 +56,18 @@ def test_show_and_the_report_state_it_in_the_objectives_units(qhsri):
     said = re.search(r"expects 5 more evaluations to improve the best y by roughly \S+\.", words)[0]
     assert f"{campaign.expected_gain(5):.2g}" in said and said in Path("a.html").read_text()
     campaign.ask(3)
-    assert "3 more evaluations, with those pending," in qhsri("show study.jsonl")
+    assert "3 more evaluations, with those pending," in qhsri("show study.toml")
+    assert "expects" not in qhsri("show study.jsonl")  # which would not know of a pool
 
 
 @pytest.mark.slow
 def test_on_a_front_it_is_a_share_of_the_hypervolume(qhsri):
-    goals = {name: {"direction": "maximize", "reference": 0} for name in "yz"}
-    pool = write("a\n" + "\n".join(map(str, (0, 0.1, 0.2, 0.5, 0.8, 0.9, 1))), "pool.csv")
-    campaign = Campaign(square(parameters={"a": {}}, objectives=goals, pool=pool), "run.jsonl")
+    goals = "".join(f'{name} = {{ direction = "maximize", reference = 0 }}\n' for name in "yz")
+    write("a\n" + "\n".join(map(str, (0, 0.1, 0.2, 0.5, 0.8, 0.9, 1))), "pool.csv")
+    campaign = Campaign(write('pool = "pool.csv"\n[parameters]\na = {}\n[objectives]\n' + goals))
     campaign.tell([{"a": a, "y": a, "z": 1 - a} for a in (0, 0.1, 0.2, 0.8, 0.9, 1)])
     assert campaign.expected_gain(1) == pytest.approx(0.3 * 0.3 / 0.3, rel=0.1)
-    assert "% to the front's hypervolume" in qhsri("show run.jsonl --q 1")
+    assert "% to the front's hypervolume" in qhsri("show study.toml --q 1")
     campaign.tell({"a": 0.5, "y": 0.5, "z": 0.5})
     assert campaign.expected_gain(1) == 0
 

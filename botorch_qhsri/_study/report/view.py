@@ -68,7 +68,7 @@ class View:
     def gain(self, q: int) -> float | None:
         """`Optimizer.expected_gain`, and None also where that has no meaning."""
         if q not in self._gains and not refusal(self.optimizer._planner.objectives):
-            with suppress(NoResultError):  # the table of the best designs gives the reason
+            with suppress(NoResultError):  # a journal alone may lack part of the problem
                 self._gains[q] = self.optimizer.expected_gain(q)
         return self._gains.get(q)
 
