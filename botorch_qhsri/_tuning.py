@@ -5,14 +5,13 @@ They are read as `tuning.NAME` when used, so that a benchmark can vary them.
 
 # The search
 POPULATION, GENERATIONS = 32, 8  # ascents at once and their steps: 40 add 3% to the best EI
-REFRESH_STEPS = 3  # a later round starts near its optima, so a short ascent does
 OFFSPRING = 256  # perturbations at a time: about the cost of the ascents on the fast path
 SURPLUS = 3  # candidates for each design after the rounds: with two, the last ones are poor
-FIRST_MOVE, LONGEST_MOVE = 0.03, 0.3  # of an ascent: well within, and about, a lengthscale
+FIRST_MOVE = 0.03  # of an ascent: well within a lengthscale
 MARGINS = (1.0, 2.0, 0.5, 3.0, 0.0, 1.5)  # deviations that each ascent along outcome limits keeps
-# Designs behind the variances of an ascent, and of what follows the rounds, in a much larger model.
-NEAR_AN_ASCENT, NEAR_A_BATCH = 512, 1280
-MOST_LEADING = 384  # evaluated designs that get a variance: the others are never started from
+NEAR = (
+    512  # designs of a much larger model that get a variance, or that a search's variances rest on
+)
 VARIANCE_TOLERANCE = 2e-3  # of a variance, for float32's error, which conditioning magnifies
 
 # The portfolio

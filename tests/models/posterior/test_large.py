@@ -263,7 +263,7 @@ def test_a_local_gps_screening_mean_is_near_its_mean_and_equal_to_it_elsewhere(n
 @pytest.mark.parametrize("replicate", [False, True])
 @pytest.mark.parametrize("m", [1, 2])
 def test_screening_the_evaluated_designs_keeps_the_incumbent(m, replicate):
-    X = torch.rand(tuning.MOST_LEADING + 50, 3, dtype=F64)
+    X = torch.rand(tuning.NEAR + 50, 3, dtype=F64)
     model = SingleTaskGP(X, bowls(X, m))
     portfolio = build_portfolio(model, unit_box(3), replicate=replicate, options=QUICK)
     with torch.no_grad():

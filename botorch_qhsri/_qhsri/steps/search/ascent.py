@@ -27,7 +27,7 @@ def ascend(
 
     Ordered discrete columns are relaxed, so the result still needs `Space.repair`.
     """
-    reach, posterior = space.width * space.ordered, posterior.near(X, tuning.NEAR_AN_ASCENT)
+    reach, posterior = space.width * space.ordered, posterior.near(X, tuning.NEAR)
 
     def evaluate(points: Tensor, is_last: bool = False) -> Tensor:
         if is_last:
@@ -51,8 +51,7 @@ def _ascend(
     units = torch.stack([space.scale**-2, -space.scale.reciprocal()])
     relaxed, tightened = (constant(factor, state) for factor in _CURVATURE_FACTORS)
     for step in range(steps):
-        move = (gradient / curvature).clamp_(-tuning.LONGEST_MOVE, tuning.LONGEST_MOVE)
-        trial = space.project(torch.addcmul(X, move, reach))
+        trial = space.project(torch.addcmul(X, gradient / curvature, reach))
         if space.is_constrained:
             trial = torch.where(space.is_near_feasible(trial)[:, None], trial, X)
         if step == steps - 1:  # no step will need a gradient

@@ -26,7 +26,7 @@ class Search(ABC):
         self.problem, evaluated = problem, problem.observed.baseline
         self.posterior = posterior = problem.posterior.with_tolerance(tuning.VARIANCE_TOLERANCE)
         self.seeds = Candidates.at(seeds, posterior)
-        if len(evaluated) <= tuning.MOST_LEADING:
+        if len(evaluated) <= tuning.NEAR:
             self.baseline = Candidates.at(evaluated, posterior) if len(evaluated) else self.seeds
             self.leading = self.baseline[: len(evaluated)]
         else:
@@ -48,10 +48,8 @@ class Search(ABC):
         everything = Candidates(
             X, mean, (1e-4 * self.seeds.variance.mean(0)).repeat(len(X), 1)
         ).checked()
-        rows = self._incumbent_of(everything).log_ei(everything).topk(tuning.MOST_LEADING).indices
-        leading = Candidates.at(
-            X[rows], self.problem.posterior.near(X[rows], tuning.NEAR_AN_ASCENT)
-        )
+        rows = self._incumbent_of(everything).log_ei(everything).topk(tuning.NEAR).indices
+        leading = Candidates.at(X[rows], self.problem.posterior.near(X[rows], tuning.NEAR))
         everything.mean[rows], everything.variance[rows] = leading.mean, leading.variance
         return everything, leading
 

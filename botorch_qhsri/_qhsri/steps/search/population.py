@@ -11,7 +11,6 @@ from torch import Tensor
 
 from botorch_qhsri import _tuning as tuning
 from botorch_qhsri._core.random import integers, log_uniform, uniform
-from botorch_qhsri._models.posterior import MarginalPosterior
 from botorch_qhsri._models.posterior.candidates import Candidates
 from botorch_qhsri._models.posterior.predictor import Predictor
 from botorch_qhsri._problem.space.rows import is_fresh
@@ -30,8 +29,6 @@ class PopulationSearch(Search):
         size, told = problem.options.raw_samples, problem.observed.evaluated.X
         super().__init__(problem, problem.space.starts(size, problem.generator, told))
         self._population = problem.options.population or tuning.POPULATION
-        # The posterior after the rounds, and its cheaper stand-in near the batch.
-        self._after_rounds: tuple[MarginalPosterior, MarginalPosterior] | None = None
 
     def first(self, batch: Batch) -> Candidates:
         found, steps = self._starts(batch), self.problem.options.generations or tuning.GENERATIONS
@@ -49,22 +46,16 @@ class PopulationSearch(Search):
         return self._opened(found, batch)
 
     def refresh(self, left: Candidates, batch: Batch) -> Candidates:
-        # On the general path, few enough that one call of `model.posterior` does.
-        kept, steps = (512, tuning.REFRESH_STEPS) if batch.posterior.is_exact else (384, 0)
-        found = _ranked(left, batch, kept)
-        return found + self._generation(found, batch, tuning.OFFSPRING // 2, steps)
+        # Few enough that, on the general path, one call of `model.posterior` does.
+        found = _ranked(left, batch, 3 * tuning.OFFSPRING // 2)
+        return found + self._generation(found, batch, tuning.OFFSPRING // 2, steps=0)
 
     def further(self, n: int, batch: Batch) -> Tensor:
-        space, generator, log_ei = (
-            self.problem.space,
-            self.problem.generator,
-            batch.incumbent.log_ei,
-        )
+        """They are ranked without the batch, which perturbations are too scattered to repeat."""
+        space, generator = self.problem.space, self.problem.generator
+        log_ei = batch.incumbent.log_ei
         parents = torch.cat([batch.X, self.baseline.X[log_ei(self.baseline).argmax()[None]]])
-        if self._after_rounds is None or self._after_rounds[0] is not batch.posterior:
-            near = batch.posterior.near(parents[: tuning.NEAR_A_BATCH], tuning.NEAR_A_BATCH)
-            self._after_rounds = batch.posterior, near
-        posterior = self._after_rounds[1]
+        posterior = self.posterior.near(parents[: tuning.NEAR], tuning.NEAR)
         for attempt in range(_RETRIES):
             size = tuning.SURPLUS * n * 2**attempt
             close = space.mutate(parents, size, generator)
@@ -113,7 +104,7 @@ class PopulationSearch(Search):
     def _along_limits(self, ranked: Candidates, batch: Batch) -> Candidates:
         space, margin = self.problem.space, ranked.X.new_tensor(tuning.MARGINS)
         X = ranked.X[torch.arange(len(margin), device=margin.device) % len(ranked)]
-        posterior = batch.posterior.near(X, tuning.NEAR_AN_ASCENT)
+        posterior = batch.posterior.near(X, tuning.NEAR)
         X = space.repair(along_limits(X, margin, posterior, batch.incumbent, space))
         return Candidates.at(X, batch.posterior) if len(X) else ranked[:0]
 
