@@ -5,10 +5,10 @@ from pathlib import Path
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from benchmarks.report.bbob_summary import by_method
 from benchmarks.report.summary import Series, band, on_shared_seeds
+from botorch_qhsri._compare.report import tidy
 
 _STYLES = {
     "qhsri": ("#0072B2", "o"),
@@ -86,7 +86,7 @@ def bbob_figure(groups: list[list[Series]], clock: str) -> Figure:
     axes[0].set(xlabel="evaluations", ylabel=f"geometric mean gap of {len(shared)} runs")
     axes[1].set(xlabel=f"{_SECONDS[clock]} to fit and select")
     for ax in axes:
-        _tidy(ax)
+        tidy(ax)
     _legend(figure)
     return figure
 
@@ -105,7 +105,7 @@ def sweep_figure(measurements: list[dict], clock: str) -> Figure:
         for label, pairs in lines.items():
             ax.loglog(*zip(*sorted(pairs), strict=True), marker="o", label=label)
         ax.set_xlabel(sweep)
-        _tidy(ax)
+        tidy(ax)
     axes[0].set_ylabel(_SECONDS[clock])
     _legend(figure)
     return figure
@@ -134,7 +134,7 @@ def _draw_panel(ax: Axes, group: list[Series], panel: str, clock: str) -> None:
         xscale="log" if panel == "time" else "linear",
         yscale="log" if first.has_optimum and panel != "unique" else "linear",
     )
-    _tidy(ax)
+    tidy(ax)
 
 
 def _curves(series: Series, panel: str) -> np.ndarray:
@@ -162,18 +162,6 @@ def _draw_band(ax: Axes, series: Series, x: np.ndarray, curves: np.ndarray) -> N
     dashes = "-" if (series.device, series.dtype) == ("cpu", "float64") else "--"
     ax.fill_between(x, low, high, color=colour, alpha=0.13, lw=0)
     ax.plot(x, middle, dashes, color=colour, marker=marker, ms=4, label=series.label, zorder=on_top)
-
-
-def _tidy(ax: Axes) -> None:
-    ax.spines[["top", "right"]].set_visible(False)
-    ax.grid(color="0.92")
-    ax.set_axisbelow(True)
-    for axis in (ax.xaxis, ax.yaxis):
-        if axis.get_scale() == "log":
-            low, high = axis.get_view_interval()
-            axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 40 * low else (1,)))
-            axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.7g}"))
-            axis.set_minor_formatter(NullFormatter())
 
 
 def _legend(figure: Figure) -> None:

@@ -97,5 +97,21 @@ def draw(figure: Any, curves: dict[str, Curves], measure: Measure, title: str) -
     by_time.set_xlabel("seconds to fit and choose")
     if any(line.get_xdata().size for line in by_time.lines):
         by_time.set_xscale("log")
+    tidy(by_runs)
+    tidy(by_time)
     figure.suptitle(title, parse_math=False)
     figure.legend(*by_runs.get_legend_handles_labels(), loc="outside right center", frameon=False)
+
+
+def tidy(ax: Any) -> None:
+    """A light frame, and plain numbers that do not overlap on log axes."""
+    ticker = require("matplotlib.ticker", extra="plot")
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.grid(color="0.92")
+    ax.set_axisbelow(True)
+    for axis in (ax.xaxis, ax.yaxis):
+        if axis.get_scale() == "log":
+            low, high = axis.get_view_interval()
+            axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high < 40 * low else (1,)))
+            axis.set_major_formatter(ticker.FuncFormatter(lambda value, _: f"{value:,.7g}"))
+            axis.set_minor_formatter(ticker.NullFormatter())
