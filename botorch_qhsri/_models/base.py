@@ -1,10 +1,8 @@
-"""What `ReplicatedGP` and `LocalGP` share: designs, learnt noise and independent outputs."""
+"""The model behind `ReplicatedGP` and `LocalGP`, which differ in their solver."""
 
 import copy
-from abc import abstractmethod
-from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform
@@ -12,15 +10,13 @@ from botorch.models.model import Model
 from botorch.posteriors import GPyTorchPosterior, Posterior
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from linear_operator import to_linear_operator
-from linear_operator.operators import DiagLinearOperator, LinearOperator
+from linear_operator.operators import DiagLinearOperator
 from torch import Tensor, nn
 
 from botorch_qhsri._checks import as_flag, as_index
 from botorch_qhsri._models.data import Runs, to_unit_cube
-from botorch_qhsri._models.estimate import Estimate
-
-# One output at `... x q` points: mean, variance, and a function that builds the covariance.
-Prediction = tuple[Tensor, Tensor, Callable[[], Tensor | LinearOperator]]
+from botorch_qhsri._models.estimate import estimate_outputs
+from botorch_qhsri._models.solvers import ExactSolver, LocalSolver, Prediction
 
 
 class LazyPosterior(GPyTorchPosterior):
@@ -63,12 +59,22 @@ class SummaryGP(Model):
     counts: Tensor
     bounds: Tensor
 
-    def __init__(self, runs: Runs, estimates: list[Estimate], latent: Sequence[nn.Module]) -> None:
+    def __init__(
+        self,
+        runs: Runs,
+        solver: ExactSolver | LocalSolver,
+        noisy: bool,
+        kernel: str,
+        warm_start: Any,
+        seed: int | None,
+    ) -> None:
         super().__init__()
+        estimates = estimate_outputs(runs, noisy, kernel, warm_start, seed, solver.jitter(runs))
+        self._solver = solver
         self.register_buffer("designs", runs.designs)
         self.register_buffer("counts", runs.counts)
         self.register_buffer("bounds", runs.bounds.clone())
-        self._latent = nn.ModuleList(latent)
+        self._latent = nn.ModuleList(solver.solve(runs, estimate) for estimate in estimates)
         self._noise = nn.ModuleList(estimate.noise for estimate in estimates)
         self._scales = [estimate.scale for estimate in estimates]
         self._fitted_priors = [estimate.prior for estimate in estimates]
@@ -117,7 +123,9 @@ class SummaryGP(Model):
             noise = self._per_output("observation_noise", observation_noise, X)[..., outputs]
         elif as_flag("observation_noise", observation_noise):
             noise = self.noise_variance(X)[..., outputs]
-        posterior = LazyPosterior([self._predict(i, X) for i in outputs], noise)
+        predict, bounds = self._solver.predict, self.bounds
+        predictions = [predict(self._latent[i], X, bounds, self._scales[i]) for i in outputs]
+        posterior = LazyPosterior(predictions, noise)
         if posterior_transform is None:
             return posterior
         return posterior_transform(posterior=posterior, X=X)
@@ -131,10 +139,6 @@ class SummaryGP(Model):
         model._scales = [self._scales[i] for i in outputs]
         model._fitted_priors = [self._fitted_priors[i] for i in outputs]
         return model
-
-    @abstractmethod
-    def _predict(self, output: int, X: Tensor) -> Prediction:
-        """The latent posterior of one output at `... x q x d` points."""
 
     def _shallow_copy(self) -> Self:
         model = copy.copy(self)

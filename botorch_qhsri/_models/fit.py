@@ -10,10 +10,9 @@ from botorch.models.model import Model
 from botorch_qhsri._checks import as_count, as_flag
 from botorch_qhsri._models.data import read_runs
 from botorch_qhsri._models.estimate import estimate_outputs
-from botorch_qhsri._models.likelihood import JITTER
 from botorch_qhsri._models.local import LocalGP
 from botorch_qhsri._models.replicated import ReplicatedGP
-from botorch_qhsri._models.stock import check_exact_size, single_task_gp
+from botorch_qhsri._models.stock import exact_jitter, single_task_gp
 from botorch_qhsri._models.warp import WarpedGP
 from botorch_qhsri._models.warp_choice import fit_warped, read_warp, units_of
 
@@ -95,8 +94,7 @@ def fit_gp(
         return LocalGP(runs.designs[runs.group], runs.Y, runs.Yvar, noisy=noisy, **options)
     if noisy:
         return ReplicatedGP(runs.designs[runs.group], runs.Y, runs.Yvar, **options)
-    check_exact_size(runs)
-    estimates = estimate_outputs(runs, False, kernel, warm_start, seed, JITTER[runs.designs.dtype])
+    estimates = estimate_outputs(runs, False, kernel, warm_start, seed, exact_jitter(runs))
     members = [single_task_gp(runs, estimate, fixed_noise=False) for estimate in estimates]
     model: Any = members[0] if len(members) == 1 else ModelListGP(*members).eval()
     model._fitted_priors = [estimate.prior for estimate in estimates]

@@ -3,16 +3,13 @@
 from collections.abc import Iterable
 from typing import Any
 
-import torch
 from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_qhsri._checks import as_count, as_flag
-from botorch_qhsri._models.base import Prediction, SummaryGP
-from botorch_qhsri._models.data import read_runs, to_unit_cube
-from botorch_qhsri._models.estimate import estimate_outputs
-from botorch_qhsri._models.kriging import LocalKriging
-from botorch_qhsri._models.likelihood import JITTER
+from botorch_qhsri._models.base import SummaryGP
+from botorch_qhsri._models.data import read_runs
+from botorch_qhsri._models.solvers import LocalSolver
 
 NUM_NEIGHBORS = 24
 NUM_KNOTS = 256
@@ -71,9 +68,8 @@ class LocalGP(SummaryGP):
         num_neighbors = as_count("num_neighbors", num_neighbors)
         num_knots = as_count("num_knots", num_knots, 0)
         runs = read_runs(train_X, train_Y, train_Yvar, bounds, cat_dims, prefix="train_")
-        estimates = estimate_outputs(runs, noisy, kernel, warm_start, seed, JITTER[torch.float64])
-        latent = [LocalKriging(runs, estimate, num_neighbors, num_knots) for estimate in estimates]
-        super().__init__(runs, estimates, latent)
+        solver = LocalSolver(num_neighbors, num_knots)
+        super().__init__(runs, solver, noisy, kernel, warm_start, seed)
         self.num_neighbors, self.num_knots = num_neighbors, num_knots
 
     @property
@@ -86,19 +82,3 @@ class LocalGP(SummaryGP):
         """The noise-free mean and variance, each `N x m`, at `N x d` points. Differentiable."""
         posterior: Any = self.posterior(X)
         return posterior.mean, posterior.variance
-
-    def _predict(self, output: int, X: Tensor) -> Prediction:
-        local: Any = self._latent[output]
-        q, d = X.shape[-2:]
-        U = to_unit_cube(X, self.bounds).reshape(-1, d)
-        mean, variance, weights, index = local.predict(U)
-        scale = self._scales[output]
-        mean, variance = local.offset + scale * mean, scale**2 * variance
-
-        def covariance() -> Tensor:
-            if q == 1:
-                return variance.reshape(*X.shape[:-1], 1).to(X)
-            parts = (part.unflatten(0, (-1, q)) for part in (U, weights, index))
-            return (scale**2 * local.error_covariance(*parts)).reshape(*X.shape[:-1], q).to(X)
-
-        return mean.reshape(X.shape[:-1]).to(X), variance.reshape(X.shape[:-1]).to(X), covariance

@@ -7,16 +7,14 @@ import torch
 from botorch.models import SingleTaskGP
 from botorch.models.model import Model
 from botorch.models.utils.assorted import fantasize as fantasize_flag
-from botorch.posteriors import GPyTorchPosterior
 from botorch.sampling import MCSampler
 from botorch.settings import propagate_grads
 from torch import Tensor, nn
 
-from botorch_qhsri._models.base import Prediction, SummaryGP
+from botorch_qhsri._models.base import SummaryGP
 from botorch_qhsri._models.data import group_rows, read_runs
-from botorch_qhsri._models.estimate import estimate_outputs
 from botorch_qhsri._models.likelihood import JITTER
-from botorch_qhsri._models.stock import check_exact_size, single_task_gp
+from botorch_qhsri._models.solvers import ExactSolver
 
 
 class ReplicatedGP(SummaryGP):
@@ -65,11 +63,7 @@ class ReplicatedGP(SummaryGP):
         seed: int | None = None,
     ) -> None:
         runs = read_runs(train_X, train_Y, train_Yvar, bounds, cat_dims, prefix="train_")
-        check_exact_size(runs)
-        jitter = JITTER[runs.designs.dtype]
-        estimates = estimate_outputs(runs, True, kernel, warm_start, seed, jitter)
-        latent = [single_task_gp(runs, estimate, fixed_noise=True) for estimate in estimates]
-        super().__init__(runs, estimates, latent)
+        super().__init__(runs, ExactSolver(), True, kernel, warm_start, seed)
 
     @property
     def latent_models(self) -> list[SingleTaskGP]:
@@ -80,15 +74,6 @@ class ReplicatedGP(SummaryGP):
     def batch_shape(self) -> torch.Size:
         """Empty, unless the model holds fantasies."""
         return self.latent_models[0].batch_shape
-
-    def _predict(self, output: int, X: Tensor) -> Prediction:
-        if X.dtype != self.designs.dtype:
-            raise TypeError(f"X has dtype {X.dtype}, but the model has {self.designs.dtype}.")
-        normal = cast(GPyTorchPosterior, self.latent_models[output].posterior(X)).distribution
-        covariance = normal.lazy_covariance_matrix
-        least = torch.finfo(X.dtype).eps * self._scales[output] ** 2
-        variance = covariance.diagonal(dim1=-2, dim2=-1).clamp_min(least)
-        return normal.mean, variance.expand_as(normal.mean), lambda: covariance
 
     def condition_on_observations(  # type: ignore[override]
         self, X: Tensor, Y: Tensor, noise: Tensor | None = None

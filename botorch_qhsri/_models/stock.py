@@ -12,16 +12,19 @@ from gpytorch.settings import min_fixed_noise
 
 from botorch_qhsri._models.data import Runs
 from botorch_qhsri._models.estimate import Estimate
+from botorch_qhsri._models.likelihood import JITTER
 
 _MAX_DESIGNS = 20_000  # one covariance matrix then takes 3.2 GB, and a prediction holds several
 
 
-def check_exact_size(runs: Runs) -> None:
+def exact_jitter(runs: Runs) -> float:
+    """The jitter of an exact GP of `runs`, which is refused if they are too many."""
     if len(runs.designs) > _MAX_DESIGNS:
         raise ValueError(
             f"An exact GP takes at most {_MAX_DESIGNS:,} distinct designs, got "
             f"{len(runs.designs):,}. Use LocalGP, or fit_gp with a lower max_exact_designs."
         )
+    return JITTER[runs.designs.dtype]
 
 
 def single_task_gp(runs: Runs, estimate: Estimate, fixed_noise: bool) -> SingleTaskGP:
