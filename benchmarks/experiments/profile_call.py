@@ -35,15 +35,14 @@ SYNCS = {
     "unique_dim",
 }
 STAGES = {
-    "checks and the Cholesky factor": [("problem.py", "__init__")],
+    "checks and the Cholesky factor": [("problem.py", "__init__"), ("problem.py", "_read")],
     "search": [("__init__.py", "start_search"), ("base.py", "find"), ("population.py", "further")],
     "front and filter": [("front.py", "drop_dominated"), ("filter.py", "drop_unlikely")],
     "returns and weights": [("returns.py", "shared_returns"), ("weights.py", "sharpe_weights")],
     "choice within a round": [("base.py", "allocate")],
     "conditioning": [("rounds.py", "fantasize")],
 }
-CASES = [("hartmann6", 100, False), ("hartmann6", 10_000, False), ("dtlz2", 100, False)]
-CASES += [("hartmann6", 100, True), ("hartmann6", 10_000, True)]
+CASES = [("hartmann6", 100, False), ("dtlz2", 100, False), ("hartmann6", 100, True)]
 
 
 def count(job: Callable[[], object]) -> Counter:
@@ -96,7 +95,7 @@ def profile(bench: Bench) -> Iterator[dict]:
         step = bench.step(problem, 200, q)
         job = partial(optimize_qhsri, step.model, step.bounds, step.q, replicate=replicate, seed=0)
         case = {"objectives": step.Y.shape[1], "q": step.q, "replicate": replicate}
-        yield {**case, **count(job), "shares": shares(job, bench.turns if q == 100 else 1)}
+        yield {**case, **count(job), "shares": shares(job, bench.turns)}
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -1,6 +1,5 @@
 """Whole steps, fit included, at the sizes that large batches reach. See `experiments.speed`."""
 
-import statistics
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -17,7 +16,7 @@ from botorch_qhsri._models.posterior import marginal_moments
 
 RUNS, DESIGNS, VARIABLES, BATCH = 217_078, 8_368, 9, 2_500  # the paper's CityCOVID study
 STEPS = ((1000, 1), (2900, 1), (2900, 2), (10_000, 1), (100_000, 1))  # designs and objectives
-_MOST_EXACT = 3000
+_MOST_EXACT, _MOST_REPEATED = 3000, 10_000
 _D, _Q, _UNIT_ORDER, _TEST_POINTS = 12, 1000, 3000, 2000
 
 
@@ -53,7 +52,7 @@ def _ask(bench: Bench, X: Tensor, Y: Tensor, bounds: Tensor) -> float:
 def _step(bench: Bench, n: int, objectives: int) -> dict:
     """The median turn, in factorisations. These are timed on both sides, as a machine drifts."""
     X, Y, bounds, truth = _data(bench, bench.size(n, 30), objectives)
-    factorise = partial(bench.cholesky_seconds, bench.size(_UNIT_ORDER, 100))
+    factorise = partial(bench.cholesky_seconds, bench.size(_UNIT_ORDER, 100), 2)
 
     def run() -> dict:
         model, fit = bench.once(lambda: fit_gp(X, Y, bounds))
@@ -62,23 +61,18 @@ def _step(bench: Bench, n: int, objectives: int) -> dict:
         return {"model": type(model).__name__, "fit": fit, "choose": choose, "error": error}
 
     turns, threads = [], torch.get_num_threads()
-    for _ in range(bench.turns):
+    for _ in range(bench.turns if n <= _MOST_REPEATED else 1):
         before, turn = factorise(), run()
-        turn["unit"] = (before + factorise()) / 2
-        turn["optimizer"] = _ask(bench, X, Y, bounds)
-        if bench.clock == "wall":  # CPU time adds up over threads
-            torch.set_num_threads(2)
-            both = run()
-            turn["two_threads"] = both["fit"] + both["choose"]
-            torch.set_num_threads(threads)
-        turns.append(turn)
+        turns.append(turn | {"unit": (before + factorise()) / 2})
     turns.sort(key=lambda turn: (turn["fit"] + turn["choose"]) / turn["unit"])
-    ratios = {
-        f"{key}_ratio": statistics.median(t[key] / (t["fit"] + t["choose"]) for t in turns)
-        for key in turns[0].keys() & {"optimizer", "two_threads"}
-    }
-    case = {"designs": len(X), "objectives": objectives, "gigabytes": peak_gigabytes()}
-    return case | turns[len(turns) // 2] | ratios
+    row = {"designs": len(X), "objectives": objectives, **turns[len(turns) // 2]}
+    row |= {"gigabytes": peak_gigabytes(), "optimizer": _ask(bench, X, Y, bounds)}
+    if bench.clock == "wall":  # CPU time adds up over threads
+        torch.set_num_threads(2)
+        both = run()
+        row["two_threads"] = both["fit"] + both["choose"]
+        torch.set_num_threads(threads)
+    return row
 
 
 def _data(bench: Bench, n: int, objectives: int) -> tuple[Tensor, Tensor, Tensor, Callable]:

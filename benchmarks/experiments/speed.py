@@ -1,7 +1,8 @@
 """Measure all that docs/speed.md shows: `python -m benchmarks speed --out benchmarks/results`.
 
 Run it on a machine that is doing nothing else. Each section is stored as soon as it ends, and is
-measured again only once the package's commit has changed.
+measured again only once the package's commit has changed. With `--device cuda`, the first section
+checks that device against the CPU, and the command fails if they disagree.
 """
 
 import argparse
@@ -10,20 +11,21 @@ import statistics
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
-from unittest import mock
 
 import torch
 from botorch.acquisition.logei import qLogNoisyExpectedImprovement
 from botorch.optim import optimize_acqf
 from botorch.utils.multi_objective import is_non_dominated
+from torch.quasirandom import SobolEngine
 
-from benchmarks.experiments import profile_call, scale
+from benchmarks.experiments import agreement, campaign_speed, profile_call, scale
 from benchmarks.experiments.timing import Bench, peak_gigabytes
 from benchmarks.harness import methods, results
+from benchmarks.problems import make_task
 from benchmarks.report import speed_tables
+from benchmarks.report.pages import fill_page
 from botorch_qhsri import hsri_weights, optimize_qhsri, optimize_qhsri_discrete
 from botorch_qhsri._core.dominance import non_dominated, non_dominated_torch
-from botorch_qhsri._qhsri.steps.search import pool as pool_search
 
 
 def _pair(job: str, seconds: float, other: str, theirs: float) -> dict:
@@ -57,6 +59,8 @@ def peers(bench: Bench) -> Iterator[dict]:
 def variants(bench: Bench) -> Iterator[dict]:
     step = bench.step("hartmann6", 200, 100)
     columns, ones = torch.arange(6, device=bench.device), step.X.new_ones(6)
+    evaluate, points = make_task("hartmann6").evaluate, SobolEngine(6, scramble=True, seed=1)
+    top_decile = evaluate(points.draw(2**14, dtype=torch.float64)).quantile(0.9)
     for q, name, keywords in (
         (100, "distinct", {}),
         (1000, "distinct", {}),
@@ -71,6 +75,7 @@ def variants(bench: Bench) -> Iterator[dict]:
             "q": bench.size(q),
             "batch": name,
             "seconds": bench.seconds(job, 9 if q == 100 else 3),
+            "top": float((evaluate(job(seed=0)[0].cpu()) > top_decile).double().mean()),
         }
 
 
@@ -93,15 +98,10 @@ def _pool(bench: Bench) -> dict:
     _ = step.model.posterior(choices[:1]).variance  # fills GPyTorch's caches, which is done once
     turns = []
     for _ in range(bench.turns):
-        (batch, _), ours = bench.once(choose)
-        turns.append((ours, 20 * bench.once(chunked)[1]))
+        turns.append((bench.once(choose)[1], 20 * bench.once(chunked)[1]))
     ours, theirs = map(statistics.median, zip(*turns, strict=True))
     row = {"rows": len(choices), "observations": len(step.X), "q": step.q, "seconds": ours}
-    row |= {"gigabytes": peak_gigabytes(), "chunked": theirs}
-    unscreened = partial(pool_search.ScreenedPool, screen=False)
-    with mock.patch.object(pool_search, "ScreenedPool", unscreened):
-        (whole, _), row["unscreened"] = bench.once(choose)
-    return row | {"same_batch": torch.equal(batch, whole)}
+    return row | {"gigabytes": peak_gigabytes(), "chunked": theirs}
 
 
 def layers(bench: Bench) -> Iterator[dict]:
@@ -122,7 +122,11 @@ def layers(bench: Bench) -> Iterator[dict]:
 
 
 SECTIONS = {
+    "agreement": agreement.agreement,
     "steps": scale.steps,
+    "single": campaign_speed.single_steps,
+    "growth": campaign_speed.growth,
+    "campaigns": campaign_speed.campaigns,
     "switch": scale.switch,
     "peers": peers,
     "pool": pool,
@@ -136,20 +140,32 @@ SECTIONS = {
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser("python -m benchmarks speed", description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("results"), help="the results folder")
-    parser.add_argument("--only", nargs="+", choices=SECTIONS, default=list(SECTIONS))
+    parser.add_argument("--only", nargs="+", choices=SECTIONS)
     parser.add_argument("--again", action="store_true", help="also what this commit has stored")
+    parser.add_argument("--page", type=Path, help="a Markdown file whose speed tables to rewrite")
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--clock", choices=["wall", "cpu"], default="wall")
     parser.add_argument("--small", action="store_true", help="tiny sizes, to check that it runs")
     given = parser.parse_args(arguments)
+    if given.page and not given.page.is_file():
+        raise ValueError(f"--page must be a Markdown file, got {given.page}.")
     torch.set_num_threads(1)
     bench = Bench(torch.device(given.device), given.small, given.clock)
     settings = {"device": given.device, "small": given.small, "clock": given.clock}
-    for name in given.only:
+    # The CPU needs no check against itself, and the other two measure the CPU on any device.
+    needless = {"agreement"} if bench.device.type == "cpu" else {"campaigns", "profile"}
+    for name in given.only or [name for name in SECTIONS if name not in needless]:
         path = given.out / "speed" / f"{name}.json"
         stored = results.read(path) if path.exists() and not given.again else {}
         if (stored.get("commit"), stored.get("settings")) != (results.commit(), settings):
             print(f"Measuring {name}", flush=True)
             record = {"settings": settings, "rows": list(SECTIONS[name](bench))}
             results.write_record(path, record, given.device)
-    print(*speed_tables.make_tables(given.out).values(), sep="\n\n")
+        if name == "agreement" and not all(row["agrees"] for row in results.read(path)["rows"]):
+            table = speed_tables.stored_tables(given.out)["speed-agreement"]
+            raise SystemExit(f"{table}\n\n{given.device} disagrees with the CPU. Please report it.")
+    if given.page:
+        page = fill_page(given.page.read_text("utf-8"), speed_tables.make_tables(given.out))
+        given.page.write_text(page, "utf-8")
+    for name, table in speed_tables.stored_tables(given.out).items():
+        print(f"\n{name}\n\n{table}")

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from multiprocessing import get_context
+from pathlib import Path
 from typing import TypeVar
 
 import torch
@@ -88,6 +89,8 @@ class Bench:
 
 def peak_gigabytes() -> float:
     """Of this whole process on the host, data and imports included."""
+    if (status := Path("/proc/self/status")).exists():  # there, `ru_maxrss` is inherited
+        return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
 

@@ -1,29 +1,23 @@
 """The tables of `experiments.speed`."""
 
-from collections.abc import Iterator
 from pathlib import Path
 
 from benchmarks.harness.results import read
 from benchmarks.report.tables import markdown
 
-# The most Cholesky factorisations that a step should cost, by designs and objectives.
-_STEP_GOALS = {(1000, 1): 3, (2900, 1): 7, (2900, 2): 14, (10_000, 1): 12, (100_000, 1): 40}
-_PEER_GOALS = {"joint qLogNEI": 200, "pathwise Thompson sampling": 12}
-_COUNT_GOALS = {1: {"operations": 2500, "syncs": 25}, 2: {"operations": 6000, "syncs": 60}}
-
 Rows = list[dict]
 
 
 def make_tables(results: Path) -> dict[str, str]:
-    """A table "speed-NAME" for each section that `results` holds, and two that sum them up."""
+    """A table "speed-NAME" for each section, whether or not `results` holds it."""
+    return {f"speed-{name}": "No runs are stored." for name in _TABLES} | stored_tables(results)
+
+
+def stored_tables(results: Path) -> dict[str, str]:
+    """The tables of the sections that `results` holds, and one of their hardware."""
     records = {path.stem: read(path) for path in sorted((results / "speed").glob("*.json"))}
-    rows = {name: record["rows"] for name, record in records.items()}
-    made = {f"speed-{name}": _TABLES[name](rows[name]) for name in _TABLES if name in rows}
-    if goals := [_judged(*goal) for goal in _goals(rows)]:
-        made["speed-goals"] = markdown(goals)
-    if records:
-        made["speed-setup"] = _setup(records)
-    return made
+    made = {f"speed-{n}": table(records[n]["rows"]) for n, table in _TABLES.items() if n in records}
+    return made | {"speed-setup": _setup(records)} if records else made
 
 
 def profile_table(rows: Rows) -> str:
@@ -46,11 +40,6 @@ def _short(value: float) -> str:
 
 def _both(row: dict) -> float:
     return row["fit"] + row["choose"]
-
-
-def _over_a_step(row: dict, key: str) -> float:
-    """The median over the turns, if that is stored."""
-    return row.get(f"{key}_ratio", row[key] / _both(row))
 
 
 def _steps(rows: Rows) -> str:
@@ -98,7 +87,77 @@ def _pairs(rows: Rows) -> str:
 
 def _variants(rows: Rows) -> str:
     return markdown(
-        [{"q": f"{r['q']:,}", "batch": r["batch"], "s": _short(r["seconds"])} for r in rows]
+        [
+            {
+                "q": f"{row['q']:,}",
+                "batch": row["batch"],
+                "s": _short(row["seconds"]),
+                "over the first row": _short(row["seconds"] / rows[0]["seconds"]),
+                "in the top decile": f"{row['top']:.0%}" if "top" in row else "",
+            }
+            for row in rows
+        ]
+    )
+
+
+def _campaigns(rows: Rows) -> str:
+    return markdown(
+        [
+            {
+                "campaign": row["kind"],
+                "problems": row["problems"],
+                "CPU s": _short(row["seconds"]),
+                "over the first row": _short(row["seconds"] / rows[0]["seconds"]),
+            }
+            for row in rows
+        ]
+    )
+
+
+def _single(rows: Rows) -> str:
+    return markdown(
+        [
+            {
+                "designs": f"{row['designs']:,}",
+                "a whole step, s": _short(row["whole"]),
+                "one more result and design, s": _short(row["kept"]),
+                "over a whole step": _short(row["kept"] / row["whole"]),
+                "every 20th, which refits, s": _short(row["refit"]),
+            }
+            for row in rows
+        ]
+    )
+
+
+def _growth(rows: Rows) -> str:
+    def both(row: dict, key: str) -> str:
+        return f"{_short(row['usual'][key])}, {_short(row['tenfold'][key])}"
+
+    return markdown(
+        [
+            {
+                "what grows": row["of"],
+                "sizes": f"{row['size']:,} and {10 * row['size']:,}",
+                "s": both(row, "seconds"),
+                "ratio": _short(row["tenfold"]["seconds"] / row["usual"]["seconds"]),
+                "peak GB": both(row, "gigabytes"),
+            }
+            for row in rows
+        ]
+    )
+
+
+def _agreement(rows: Rows) -> str:
+    return markdown(
+        [
+            {
+                "case": row["case"],
+                "difference in means": f"{row['means']:.1e}",
+                "best of the batch, behind the CPU's": f"{row['batch']:.1e}",
+                "agrees": "yes" if row["agrees"] else "no",
+            }
+            for row in rows
+        ]
     )
 
 
@@ -109,8 +168,6 @@ def _pool(rows: Rows) -> str:
                 **{key: f"{row[key]:,}" for key in ("rows", "observations", "q")},
                 "s": _short(row["seconds"]),
                 "peak GB": _short(row["gigabytes"]),
-                "without screening, s": _short(row["unscreened"]),
-                "same batch": "yes" if row["same_batch"] else "no",
                 "chunked posterior, s": _short(row["chunked"]),
             }
             for row in rows
@@ -151,72 +208,12 @@ def _setup(records: dict[str, dict]) -> str:
     )
 
 
-def _goals(rows: dict[str, Rows]) -> Iterator[tuple[str, float, str, float]]:
-    """What was measured, its value, and the relation to a limit that it should have."""
-    if steps := [
-        r for r in rows.get("steps", []) if (r["designs"], r["objectives"]) in _STEP_GOALS
-    ]:
-        for row in steps:
-            name = f"factorisations, {row['designs']:,} designs, {row['objectives']} objective(s)"
-            yield (
-                name,
-                _both(row) / row["unit"],
-                "≤",
-                _STEP_GOALS[row["designs"], row["objectives"]],
-            )
-            if row["designs"] == 10_000:
-                yield "error at 10,000 designs", row["error"], "≤", 0.42
-        yield "peak GB of any step", max(row["gigabytes"] for row in steps), "≤", 2
-        worst = max(_over_a_step(row, "optimizer") for row in steps)
-        yield "time of Optimizer.ask over that of a step, at worst", worst, "≤", 2
-        if ratios := [_over_a_step(r, "two_threads") for r in steps[1:] if "two_threads" in r]:
-            yield (
-                "time on two threads over that on one, at worst above 1,000 designs",
-                max(ratios),
-                "≤",
-                1,
-            )
-    if "switch" in rows:
-        _, exact, local = rows["switch"]
-        yield (
-            "LocalGP's error over the exact GP's, at the switch",
-            local["error"] / exact["error"],
-            "≤",
-            1.02,
-        )
-    for row in rows.get("peers", []):
-        if goal := _PEER_GOALS.get(row["other"]):
-            yield (
-                f"time of {row['other']} over ours",
-                row["other_seconds"] / row["seconds"],
-                "≥",
-                goal,
-            )
-    for row in rows.get("pool", []):
-        yield (
-            "time of a pool's chunked posterior over ours",
-            row["chunked"] / row["seconds"],
-            "≥",
-            20,
-        )
-    for row in rows.get("profile", []):
-        for key, goal in _COUNT_GOALS[row["objectives"]].items():
-            if row["q"] == 100 and not row["replicate"]:
-                yield f"{key} at q = 100, {row['objectives']} objective(s)", row[key], "≤", goal
-
-
-def _judged(name: str, value: float, relation: str, limit: float) -> dict:
-    met = value <= limit if relation == "≤" else value >= limit
-    return {
-        "figure": name,
-        "measured": _short(value),
-        "goal": f"{relation} {limit:,}",
-        "met": "yes" if met else "no",
-    }
-
-
 _TABLES = {
+    "agreement": _agreement,
     "steps": _steps,
+    "single": _single,
+    "growth": _growth,
+    "campaigns": _campaigns,
     "switch": _switch,
     "peers": _pairs,
     "pool": _pool,

@@ -197,8 +197,11 @@ def read_ref_point(given: Any, p: int, like: Tensor) -> Tensor | None:
 
 def infer_ref_point(Y: Tensor, feasible: Tensor, least_spread: Tensor | float = 0.0) -> Tensor:
     """A point (`p`) behind the front of the `feasible` rows of `Y` (`n x p`), or else of all."""
-    rows = Y[feasible | ~feasible.any()]
-    low, high = rows[non_dominated(rows)].aminmax(dim=0)
+    counts = feasible | ~feasible.any()
+    # Masked and not compacted, which would take a host sync each time.
+    rows = torch.where(counts[:, None], Y, Y.amin(0))
+    on_front = (non_dominated(rows) & counts)[:, None]
+    low, high = rows.masked_fill(~on_front, torch.inf).amin(0), rows.amax(0)
     # A margin from the front's range alone would trap the search around a narrow front.
     spread = Y.std(0, correction=0).clamp_min(least_spread)
     return low - tuning.REF_MARGIN * (high - low).maximum(2 * spread)

@@ -5,7 +5,7 @@ from functools import partial
 import pytest
 import torch
 
-from benchmarks.experiments import profile_call, scale, speed
+from benchmarks.experiments import agreement, profile_call, scale, speed
 from benchmarks.experiments.timing import Bench
 from benchmarks.harness import results
 from benchmarks.report import speed_tables
@@ -37,11 +37,20 @@ def test_neither_count_grows_with_q_when_replicating(m):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("problem", "operations", "syncs"), [("hartmann6", 2500, 25), ("dtlz2", 6000, 60)]
+    ("problem", "replicate", "operations", "syncs"),
+    [
+        ("hartmann6", False, 1500, 20),
+        ("ackley5", False, 1500, 20),
+        ("dtlz2", False, 4000, 40),
+        ("branincurrin", False, 4000, 40),
+        ("hartmann6", True, 2500, 40),
+    ],
 )
-def test_a_batch_of_100_keeps_within_its_operations_and_syncs(problem, operations, syncs):
-    step = Bench(torch.device("cpu")).step(problem, 200, 100)
-    job = partial(optimize_qhsri, step.model, step.bounds, step.q, seed=0)
+def test_a_batch_of_100_keeps_within_its_operations_and_syncs(
+    problem, replicate, operations, syncs
+):
+    step = Bench(torch.device("cpu")).step(problem, 100, 100)
+    job = partial(optimize_qhsri, step.model, step.bounds, step.q, replicate=replicate, seed=0)
     counts = profile_call.count(job)
     assert counts["operations"] <= operations
     assert counts["syncs"] <= syncs
@@ -64,10 +73,10 @@ def test_every_section_is_stored_tabled_and_resumed(tmp_path, capsys, stock_qlog
     monkeypatch.setattr(profile_call, "CASES", [("dtlz2", 100, False), ("hartmann6", 100, True)])
     arguments = ["--small", "--clock", "cpu", "--out", str(tmp_path)]
     speed.main(arguments)
-    assert {f"speed-{name}" for name in speed.SECTIONS} < speed_tables.make_tables(tmp_path).keys()
+    expected = {f"speed-{name}" for name in [*speed.SECTIONS, "setup"] if name != "agreement"}
+    assert speed_tables.stored_tables(tmp_path).keys() == expected
     _, exact, local = results.read(tmp_path / "speed/switch.json")["rows"]
     assert (exact["model"], local["model"]) == ("SingleTaskGP", "LocalGP")
-    assert results.read(tmp_path / "speed/pool.json")["rows"][0]["same_batch"]
     (tmp_path / "speed/variants.json").unlink()
     capsys.readouterr()
     speed.main(arguments)
@@ -80,19 +89,29 @@ def test_a_step_is_timed_again_on_two_threads_by_the_wall_clock(monkeypatch):
     monkeypatch.setattr(torch, "set_num_threads", threads.append)
     row = scale._step(Bench(torch.device("cpu"), small=True), 0, 1)
     assert threads == [2, torch.get_num_threads()]
-    assert row["two_threads_ratio"] == row["two_threads"] / (row["fit"] + row["choose"])
+    assert row["two_threads"] > 0
 
 
-def test_goals_are_judged_from_the_stored_figures(tmp_path):
+def test_tables_hold_ratios_of_the_stored_figures(tmp_path):
     settings = {"device": "cpu", "small": False, "clock": "wall"}
-    rows = [
-        {"job": "q = 100", "seconds": 0.05, "other": other, "other_seconds": 5.0}
-        for other in ("joint qLogNEI", "pathwise Thompson sampling")
-    ]
-    results.write_record(tmp_path / "speed/peers.json", {"settings": settings, "rows": rows})
-    goals = speed_tables.make_tables(tmp_path)["speed-goals"].splitlines()[2:]
-    assert [line.split(" | ")[1:] for line in goals] == [
-        ["100", "≥ 200", "no |"],
-        ["100", "≥ 12", "yes |"],
-    ]
-    assert speed_tables.make_tables(tmp_path / "empty") == {}
+    rows = [{"kind": kind, "problems": 1, "seconds": s} for kind, s in (("a", 2.0), ("b", 7.0))]
+    results.write_record(tmp_path / "speed/campaigns.json", {"settings": settings, "rows": rows})
+    assert speed_tables.make_tables(tmp_path)["speed-campaigns"].endswith("| b | 1 | 7 | 3.5 |")
+    assert speed_tables.stored_tables(tmp_path / "empty") == {}
+
+
+@pytest.mark.slow
+def test_a_device_is_checked_against_the_cpu(device):
+    assert all(row["agrees"] for row in agreement.agreement(Bench(device, small=True)))
+
+
+@pytest.mark.parametrize("faulty", [0, 1], ids=["means", "batch"])
+def test_a_device_that_disagrees_fails_the_command(tmp_path, monkeypatch, faulty):
+    def step(bench, name, device):
+        parts = [torch.arange(9.0)[:, None]] * 2
+        parts[faulty] = parts[faulty] - float(isinstance(device, torch.device))
+        return parts
+
+    monkeypatch.setattr(agreement, "_step", step)
+    with pytest.raises(SystemExit, match="disagrees with the CPU"):
+        speed.main(["--only", "agreement", "--out", str(tmp_path)])

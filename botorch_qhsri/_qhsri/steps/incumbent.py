@@ -56,12 +56,14 @@ class Incumbent:
     ) -> "Incumbent":
         """The incumbent among the means (`n x (p + c)`) of the evaluated designs."""
         p = mean.shape[1] - limits.shape[1]
-        if ref is None and p > 1 and (feasible := is_feasible(mean[:, p:], limits)).any():
-            ref = infer_ref_point(mean[:, :p], feasible, 1e-3 * scale[:p])
-        elif ref is None:
+        if ref is None:
             ref = mean[:, :p].amin(0) - 3 * scale[:p]
             if mean.shape[1] == 1:  # every mean beats it, which saves a host sync
                 return cls(mean.amax(0, keepdim=True), ref, limits, scale)
+            if p > 1:
+                feasible = is_feasible(mean[:, p:], limits)
+                inferred = infer_ref_point(mean[:, :p], feasible, 1e-3 * scale[:p])
+                ref = torch.where(feasible.any(), inferred, ref)
         return cls(mean[:0, :p], ref, limits, scale, warp if p > 1 else None).reached(mean)
 
     @property
