@@ -18,7 +18,7 @@ EXAMPLE = Path(__file__).parents[2] / "examples" / "plate"
 # The deviation of the plates' offsets, and whether the study has its `block`.
 VARIANTS = {
     "no offsets": (0, False),
-    "offsets, with `block`": (2.5, True),
+    "offsets, as blocks": (2.5, True),
     "offsets, ignored": (2.5, False),
 }
 

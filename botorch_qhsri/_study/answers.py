@@ -3,16 +3,13 @@
 import os
 import warnings
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import botorch_qhsri as package  # its error classes are looked up late, since they import torch
 from botorch_qhsri._study.current import Current
 from botorch_qhsri._study.extras import shared_extras
 from botorch_qhsri._study.report.export import named_table
 from botorch_qhsri._study.rows import read_designs
-
-if TYPE_CHECKING:
-    pass
 
 
 class Answers(Current):
