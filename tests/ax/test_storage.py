@@ -134,6 +134,14 @@ def test_version_1_opens_and_goes_on():
     assert list(trials) == list(range(7, 27)) and node_names(client, trials) == {"qHSRI"}
 
 
+def test_version_2_opens_and_goes_on():
+    client = Client.load_from_json_file(str(VERSION_1.with_name("snapshot_v2.json")))
+    node = client._generation_strategy._nodes[1]
+    assert (node.warp, node.replicate, node.max_replicates) == (False, True, 5)
+    trials = client.get_next_trials(3)
+    assert list(trials) == [6, 7, 8] and node_names(client, trials) == {"qHSRI"}
+
+
 @pytest.mark.parametrize("position", [0, 1])
 def test_newer_version_is_refused(position):
     snapshot = json.loads(VERSION_1.read_text())
