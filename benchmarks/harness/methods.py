@@ -66,8 +66,9 @@ class OnWarpedModel(Search):
     def __init__(self, task: Task, q: int, seed: int, like: Tensor, choose: Callable) -> None:
         super().__init__(task, q, seed, like)
         self.choose = choose
-        X, Y = like.new_empty(0, task.dim), like.new_empty(0, 1)
-        self.step = Step(None, X, Y, q, False, None, None, None, lambda *_: None)
+        X, Y = like.new_empty(0, task.dim), like.new_empty(0, task.num_objectives)
+        ref_point = None if task.ref_point is None else task.ref_point.to(like)
+        self.step = Step(None, X, Y, q, False, ref_point, None, None, lambda *_: None)
 
     def tell(self, X: Tensor, Y: Tensor) -> None:
         self.step.X, self.step.Y = torch.cat([self.step.X, X]), torch.cat([self.step.Y, Y])
@@ -127,9 +128,10 @@ METHODS: dict[str, Method] = {
 NO_POOL = {"qhsri-warped", "qlogei-warped", "thompson-warped", "thompson", "turbo", "cma", "tpe"}
 POOL_ONLY = {"top-ei"}
 OWN_START = {"qhsri", "qhsri-distinct", "sobol"}  # need no shared initial design
-ONE_OBJECTIVE = {"qlogei", "qaei", "top-ei", "qlognei", *NO_POOL} - {"thompson"}
+ONE_OBJECTIVE = {"qlogei", "qaei", "top-ei", "qlognei", *NO_POOL} - {"thompson", "qhsri-warped"}
 SEVERAL_OBJECTIVES = {"qlogehvi", "qlognehvi"}
 NOISE_FREE = {  # each with a method to use under noise
     **dict.fromkeys(ONE_OBJECTIVE - {"qlognei"}, "qlognei"),
+    "qhsri-warped": "qhsri-generator",
     "qlogehvi": "qlognehvi",
 }

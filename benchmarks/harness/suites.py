@@ -54,18 +54,19 @@ def _paper() -> Suite:
 _ONE = ["hartmann6", "branin12", "hartmann12"]
 _MATERN = "matern52"
 _OURS = {"qhsri": 10, "qhsri-generator": 10}
+_STEPS = {**_OURS, "qhsri-warped": 10}
 _PAPERS = {"qhsri-paper": 5, "pf": 5}
 _NOISY = {**_OURS, "qhsri-distinct": 10, "qhsri-paper": 10, "pf": 10, "sobol": 10}
-_EI = {"qhsri-warped": 10, "qlogei": 5, "thompson": 10, "thompson-warped": 10, "sobol": 10}
+_EI = {"qlogei": 5, "thompson": 10, "thompson-warped": 10, "sobol": 10}
 _EHVI = {"qlognehvi": 5, "sobol": 10}
 _BBOB = dict.fromkeys(["qhsri", "turbo", "cma", "tpe"], 3)
 _BARREL = {"qhsri": 10, "top-ei": 10, "sobol": 10}
 _COSTLY = ["qhsri", "sobol"]
 _FURTHER_SINGLE = {
-    **grid(["levy8", "rosenbrock6", "styblinskitang6"], {**_OURS, **_EI}, 25, 8),
+    **grid(["levy8", "rosenbrock6", "styblinskitang6"], {**_STEPS, **_EI}, 25, 8),
     **grid(["levy8", "rosenbrock6"], {"qlogei-warped": 5}, 25, 8),
 }
-_FURTHER_MULTI = grid(["zdt2", "zdt3", "vehiclesafety", "gmm"], {**_OURS, **_EHVI}, 20, 4)
+_FURTHER_MULTI = grid(["zdt2", "zdt3", "vehiclesafety", "gmm"], {**_STEPS, **_EHVI}, 20, 4)
 
 SUITES: dict[str, Suite] = {
     "quick": {
@@ -74,14 +75,14 @@ SUITES: dict[str, Suite] = {
         **grid(["noisy-branin"], {"qhsri": 3, "qhsri-paper": 3, "pf": 3, "qlognei": 3}, 10, 4),
     },
     "single": {
-        **grid(_ONE, {**_OURS, **_PAPERS, **_EI}, 25, 8),
+        **grid(_ONE, {**_STEPS, **_PAPERS, **_EI}, 25, 8),
         **grid(["hartmann6", "branin12"], {"qaei": 5}, 25, 8),
         **_FURTHER_SINGLE,
     },
     "multi": {
         **grid(
             ["dtlz2", "branincurrin", "zdt1", "dtlz2-3obj"],
-            {**_OURS, "qhsri-paper": 5, **_EHVI},
+            {**_STEPS, "qhsri-paper": 5, **_EHVI},
             q=20,
             batches=4,
         ),

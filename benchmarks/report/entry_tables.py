@@ -11,7 +11,7 @@ _ENTRIES = {
     "qlogei": "qLogEI or qLogNEHVI, on BoTorch's GP",
     "qhsri-generator": "optimize_qhsri, on the same GP",
     "qhsri-warped": 'optimize_qhsri, on fit_gp(warp="auto")',
-    "qhsri": "Optimizer, and every front end on it",
+    "qhsri": "Optimizer, or qhsri run",
 }
 _ON_EACH_MODEL = (
     *("qlogei", "qlogei-warped", "thompson", "thompson-warped"),

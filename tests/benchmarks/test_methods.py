@@ -83,6 +83,7 @@ def test_a_peer_beats_sobol_from_the_same_start_and_repeats_from_its_seed(name, 
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Optimization failed")  # rounding decides if BoTorch retries
 def test_warped_qlogei_gets_its_model_and_incumbent_in_one_space():
     search = methods.OnWarpedModel(Task(Levy(2)), 2, 0, uniform(0), methods.qlogei)
     X = uniform(40, 2)
