@@ -168,7 +168,7 @@ def qlognei(step: Step) -> Tensor:
         step.X.unique(dim=0),
         sampler=sampler(128),
         prune_baseline=True,
-        **_limited(step, GenericMCObjective(lambda Y, X=None: Y[..., 0])),
+        **_limited(step, GenericMCObjective(_first)),
     )
     return maximise(acquisition, step, around_best=True)
 
@@ -190,6 +190,10 @@ def _limited(step: Step, objective: Any) -> dict[str, Any]:
     """BoTorch's keywords for the outcome limits, if there are any."""
     constraints = [partial(_violation, column) for column in step.slacks]
     return {"objective": objective, "constraints": constraints} if constraints else {}
+
+
+def _first(Y: Tensor, X: Tensor | None = None) -> Tensor:
+    return Y[..., 0]
 
 
 def _violation(column: int, Y: Tensor) -> Tensor:
