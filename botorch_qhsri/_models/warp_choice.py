@@ -158,7 +158,7 @@ def _choose(U: Tensor, y: Tensor, cat_dims: tuple[int, ...], alone: bool) -> Ten
 
     usable = (Z.isfinite().all(0) & Z.any(0)).tolist()
     # Most limits are so smooth that a fit is not even needed to see that no warp can win.
-    if usable[0] and score(0, _likelihood(U[rows], Z[:, 0], cat_dims).fresh_starts("rbf")[2]) >= 1:
+    if usable[0] and score(0, _likelihood(U[rows], Z[:, 0], cat_dims).fresh_starts("rbf")[-1]) >= 1:
         return candidates[0]
     scores, start = torch.full_like(Z[0], -torch.inf), None
     for i in (1, 0, 3, 2, 4):  # the first is the nearest to all the others, which start from it
