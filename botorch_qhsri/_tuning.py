@@ -6,12 +6,11 @@ They are read as `tuning.NAME` when used, so that a benchmark can vary them.
 # The search
 POPULATION, GENERATIONS = 32, 8  # ascents at once and their steps: 40 add 3% to the best EI
 OFFSPRING = 256  # perturbations at a time: about the cost of the ascents on the fast path
+RECOMBINED = 512  # averages of designs along a front, among a search's first candidates
 SURPLUS = 3  # candidates for each design after the rounds: with two, the last ones are poor
 FIRST_MOVE = 0.03  # of an ascent: well within a lengthscale
 MARGINS = (1.0, 2.0, 0.5, 3.0, 0.0, 1.5)  # deviations that each ascent along outcome limits keeps
-NEAR = (
-    512  # designs of a much larger model that get a variance, or that a search's variances rest on
-)
+NEAR = 512  # designs of a much larger model that get a variance, or that a search's rest on
 VARIANCE_TOLERANCE = 2e-3  # of a variance, for float32's error, which conditioning magnifies
 
 # The portfolio
@@ -31,7 +30,6 @@ SPACING_OF_A_FIT = 0.1  # a model of residuals locates its optimum better; at 0.
 # Outcome warps
 WARP_DESIGNS = 128  # on which the warps compete: each needs a fit
 WARP_MARGIN = 0.01  # in Kendall's tau, by which a warp must beat none
-WARP_MARGIN_FOR_SEVERAL = 0.1  # outcomes: a warp then distorts part of what is sought
 LEADERS = 0.15  # of noisy designs, whose runs a warp leaves as they are
 PENALTY_JUMP = 10  # times the range of all better values, below them: no smooth function jumps so
 STRAY_SHARE = 0.05  # of the runs; more of them that differ from each other are a heavy tail
@@ -51,14 +49,13 @@ REGION_DESIGNS, REGION_DESIGNS_PER_VARIABLE = 350, 15  # the nearest ones, for i
 COARSE_CELLS = 32  # a side: beside a region, the whole space's model keeps one design in each cell
 REGION_REACH = 100  # half-widths beyond which a design says nothing about the region
 ALIGNMENTS = 2  # of its axes with its model's gradients: a lengthscale can then follow a valley
-SIGNAL = 3  # times its error, in variance, that a noisy model's mean must vary over a region
 
 # Replicates
 COSTLY_DESIGNS = 3000  # where the exact GP ends: towards it, new designs give way to replicates
-SHARPE_RUNS = 1 / 3  # that follow the Sharpe weights, for each design of the first round
-SHORTFALL = 5.0  # in log EI, about three deviations: a design further behind gets fewer runs
+SHARPE_SHARE = 0.2  # of a batch follows the Sharpe weights; the rest tells the contenders apart
 
 # The best designs
+CAUTION = 2.0  # deviations taken off a noisy estimate to rank it, or one lucky run would lead
 # Of the Student t for their errors, and its scale in deviations. A GP takes its kernel for certain,
 # and is most often wrong at an optimum: its normal intervals are too narrow there.
 ERROR_DOF, ERROR_SCALE = 2, 1.2

@@ -97,7 +97,10 @@ class Standings:
     def best(self, top: int) -> tuple[Tensor, Tensor]:
         """The rows of the first `top` ranks, by the first objective; and the rank of each."""
         rows = self._objectives.feasible(self.Y).nonzero()[:, 0]
-        rows = rows[self._gains[rows, 0].argsort(descending=True, stable=True)]
+        merit = self._gains[:, 0]
+        if self._gains.shape[1] == 1:
+            merit = merit - tuning.CAUTION / tuning.ERROR_SCALE * self._gain_variance[:, 0].sqrt()
+        rows = rows[merit[rows].argsort(descending=True, stable=True)]
         rank = torch.arange(len(rows), device=rows.device)
         if self._gains.shape[1] > 1:
             rank = pareto_rank(self._gains[rows])

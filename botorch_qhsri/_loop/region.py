@@ -1,9 +1,7 @@
 """The region around the best design, in coordinates of its own scale and orientation."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 
 import torch
 from torch import Tensor
@@ -115,13 +113,10 @@ class Region:
         )
 
 
-def find_region(
-    X: Tensor, rank: Tensor, space: Space, count: int, is_wide_enough: Callable[[Region], bool]
-) -> Region | None:
+def find_region(X: Tensor, rank: Tensor, space: Space, count: int) -> Region | None:
     """The region that the best designs near the very best span, if there are enough of them.
 
-    `X` (`n x d`) are some of `count` evaluated designs, with their `rank` (`n`). The region is
-    doubled until it `is_wide_enough`, or covers the space.
+    `X` (`n x d`) are some of `count` evaluated designs, with their `rank` (`n`).
     """
     d = int(space.ordered.sum())
     size = min(max(tuning.ELITE_PER_VARIABLE * d, tuning.LEAST_ELITE), len(X) // 3)
@@ -142,12 +137,10 @@ def find_region(
     turns = space.continuous & inside
     turning, (base, each) = int(turns.sum()), tuning.REGION_TURNING
     may_turn = turning > 1 and count >= base + each * turning * (turning + 1) / 2
-    around = partial(_region, space, centre, support=support)
-    while not is_wide_enough(region := around(covariance, turns & may_turn)):
-        if (region.radius >= space.width)[space.continuous].all():
-            break
-        covariance = 4 * covariance.diagonal_scatter(covariance.diagonal().clamp_min(1e-24))
-    return replace(region, straight=around(covariance, turns & False)) if may_turn else region
+    straight = _region(space, centre, covariance, turns & False, support)
+    if not may_turn:
+        return straight
+    return replace(_region(space, centre, covariance, turns, support), straight=straight)
 
 
 def _region(

@@ -1,14 +1,12 @@
 """Where a step searches, and with which models: the whole space, and the best design's region."""
 
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from botorch_qhsri import _tuning as tuning
-from botorch_qhsri._core.random import make_generator, sobol
 from botorch_qhsri._loop.region import Region, find_region
 from botorch_qhsri._loop.surrogate import Surrogate
 from botorch_qhsri._models.posterior import LinearOutputs
@@ -18,8 +16,6 @@ from botorch_qhsri._problem.outcomes import Outcomes
 from botorch_qhsri._problem.request import Request
 from botorch_qhsri._problem.space import Space
 from botorch_qhsri._qhsri.warped import latent_model
-
-_PROBES = 64  # points at which a model's signal is compared with its error
 
 
 @dataclass(frozen=True)
@@ -90,13 +86,12 @@ class Regions:
                 self.local = Local(local.region, near.keeping(local.surrogate))
             if earlier.whole is earlier._surrogate:  # it was not coarse
                 return
-        rank = outcomes.rank(surrogate.estimate(self._X)[0] if surrogate.is_noisy else Y)
+        rank = outcomes.rank(*(surrogate.estimate(self._X) if surrogate.is_noisy else [Y]))
         rank = rank.masked_fill(~space.contains(self._X), torch.inf)
         if earlier is None:
             if (local := self._place(self._X[rank.isfinite()], rank[rank.isfinite()])) is None:
                 return
-            if local.region.share > 0 and self._knows_better(local := self._aligned(local)):
-                self.local = local
+            self.local = self._aligned(local) if local.region.share > 0 else None
         if not surrogate.is_noisy:
             self.baseline = self._X[rank.argsort(stable=True)]
             self.whole = surrogate.coarse(self.baseline)
@@ -129,12 +124,12 @@ class Regions:
     def _place(self, X: Tensor, rank: Tensor) -> Local | None:
         """The region of the best of the designs `X`.
 
-        Under noise, it is no smaller than the model that ranks them can resolve. Its own model sees
-        finer detail and ranks them again, for as long as that halves the region.
+        Under noise, its own model sees finer detail than the one that ranked them. It ranks them
+        again, for as long as that halves the region.
         """
         space, local = self._space, None
         while True:
-            region = find_region(X, rank, space, len(self._X), partial(self._has_signal, local))
+            region = find_region(X, rank, space, len(self._X))
             if region is None or (local is not None and 2 * region.size > local.region.size):
                 return local
             if (surrogate := self._within(region)) is None:
@@ -143,7 +138,7 @@ class Regions:
             if not surrogate.is_noisy:
                 return local
             X = X[local.reaches(X)]
-            rank = self._outcomes.rank(local.estimate(X)[0])
+            rank = self._outcomes.rank(*local.estimate(X))
 
     def _within(self, region: Region) -> Surrogate | None:
         size = max(tuning.REGION_DESIGNS, tuning.REGION_DESIGNS_PER_VARIABLE * self._space.d)
@@ -152,23 +147,11 @@ class Regions:
         reach = reach.clamp(float(self.whole.is_noisy), tuning.REGION_REACH)
         return self.whole.within(region, float(reach))
 
-    @torch.no_grad()
-    def _has_signal(self, local: Local | None, region: Region) -> bool:
-        """Whether the mean of some output varies over `region` by clearly more than its error."""
-        if not self.whole.is_noisy:
-            return True
-        space, (low, high) = self._space, region.bounds
-        U = low + (high - low) * sobol(make_generator(0, low.device), _PROBES, space.d)
-        X = region.to_designs(U).clamp(space.lower, space.upper)
-        X = space.levels.snap(X) if space.levels else X
-        surrogate, U = (local.surrogate, local.region.to_local(X)) if local else (self.whole, X)
-        mean, variance = surrogate.latent_posterior.moments(U)
-        return bool((mean.var(0) > tuning.SIGNAL * variance.mean(0)).any())
-
     def _aligned(self, local: Local) -> Local:
         """`local` with its axes along its models' gradients, or along the variables if likelier."""
-        # The valleys of a misfit are not those of its residuals.
-        if (straight := local.region.straight) is None or local.surrogate.models_residuals:
+        # The valleys of a misfit are not those of its residuals, and noise hides those of a model.
+        straight, surrogate = local.region.straight, local.surrogate
+        if straight is None or not surrogate.is_quiet or surrogate.models_residuals:
             return local
         region, guide = local.region, local.surrogate.only(self._outcomes.objective_outputs)
         for _ in range(tuning.ALIGNMENTS):
@@ -178,11 +161,3 @@ class Regions:
             region, guide = straight, rival
         is_final = not self.whole.is_noisy and guide.num_outputs == self.whole.num_outputs
         return Local(region, guide if is_final else local.surrogate.moved(local.region, region))
-
-    def _knows_better(self, local: Local) -> bool:
-        """Under noise, fewer runs may tell less about the designs at the centre, and not more."""
-        if not self.whole.is_noisy:
-            return True
-        distance = local.region.distance(local.region.to_local(self._X))
-        X = self._X[distance.argsort()[: tuning.LEAST_ELITE]]
-        return bool((local.estimate(X)[1] / self.whole.estimate(X)[1]).log().mean() < 0)

@@ -19,7 +19,7 @@ from botorch_qhsri._models.misfit import MisfitGP, fit_misfit
 from botorch_qhsri._models.posterior import MarginalPosterior, read_posterior
 from botorch_qhsri._models.posterior.models import evaluating
 from botorch_qhsri._models.warp import WarpedGP, warp_of
-from botorch_qhsri._models.warp_choice import fit_warped
+from botorch_qhsri._models.warp_choice import fit_warped, is_quiet
 from botorch_qhsri._problem.space.rows import (
     first_copies,
     first_in_each_cell,
@@ -102,6 +102,15 @@ class Surrogate:
         return self.noisy or any(table.Yvar is not None for table in self.tables.values())
 
     @property
+    def is_quiet(self) -> bool:
+        """Whether there is no noise, or too little to reorder the designs."""
+        return not self.is_noisy or all(
+            is_quiet(table.X[y.isfinite()], y[y.isfinite()])
+            for table in self.tables.values()
+            for y in table.Y.T
+        )
+
+    @property
     def models_residuals(self) -> bool:
         """Whether a table has residuals that are smooth enough to model."""
         has_some = any(table.residuals is not None for table in self.tables.values())
@@ -121,17 +130,9 @@ class Surrogate:
         )
         if not any(table.directions):
             return fit(table.X, table.Y, self.bounds, Yvar=table.Yvar, cat_dims=self.cat_dims)
-        alone = sum(sign != 0 for each in self.tables.values() for sign in each.directions) == 1
         runs = read_runs(table.X, table.Y, table.Yvar, self.bounds, self.cat_dims)
-        return fit_warped(
-            fit,
-            runs,
-            self.noisy or table.Yvar is not None,
-            table.directions,
-            table.linear,
-            alone,
-            table.warp,
-        )
+        is_noisy = self.noisy or table.Yvar is not None
+        return fit_warped(fit, runs, is_noisy, table.directions, table.linear, table.warp)
 
     def follows_closely(self, earlier: "Surrogate") -> bool:
         """Whether the runs are those of `earlier`, and too few more to be worth a fit."""
@@ -171,13 +172,8 @@ class Surrogate:
         return torch.cat([m for m, _ in pairs], -1), torch.cat([v for _, v in pairs], -1)
 
     @torch.no_grad()
-    def predict(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        """The mean and variance (`n x m`) without noise at `X` (`n x d`), in float64."""
-        return self.in_own_units(X, *self.latent_posterior.moments(X.double()))
-
-    @torch.no_grad()
     def estimate(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        """`predict` with deviations, which a float holds even where it cannot hold variances."""
+        """The mean and deviation (`n x m`) without noise at `X` (`n x d`), in float64."""
         mean, variance = self.latent_posterior.moments(X.double())
         deviation, stop = variance.sqrt(), 0
         for model in self.fit_all():

@@ -125,10 +125,16 @@ class _OutputFit:
         noise: Noise = ConstantNoise(0.2)
         if dof.any():
             noise = fit_noise(self.U, squares, dof, self.cat_dims, self.seed)
-        data = self._observations(noise)
+        data, hyperprior = self._observations(noise), self._noisy_prior(noise)
+        is_single = self.learnt & (self.count == 1)
+        if self.dof.any() and is_single.any() and not self.flat:
+            # Replicates may have escaped rare losses. Those of single runs then go to a further
+            # variance, and from there to the residuals, in place of a tiny lengthscale.
+            further = is_single * data.scaled[is_single].median()
+            data = Observations(self.U, self.y, data.fixed + data.scaled, further)
+            hyperprior = _NOISY_PRIOR
         earlier = earlier and replace(earlier, noise_factor=1.0)
-        likelihood = self._likelihood(data, self._noisy_prior(noise))
-        prior = self._search(likelihood, kernel, earlier, True)
+        prior = self._search(self._likelihood(data, hyperprior), kernel, earlier, True)
 
         # Residuals matter as far as designs lack replicates.
         rounds = 2 if (dof == 0).double().mean() > 0.5 else 1

@@ -35,30 +35,26 @@ def fit_warped(
     noisy: bool,
     directions: Sequence[int],
     linear: Collection[int] = (),
-    alone: bool | None = None,
     warp: OutcomeWarp | None = None,
 ) -> Model:
     """`fit`, which is `fit_gp` with its options set, on warped outcomes, less the penalised runs.
 
     Each of `directions` is 1 if its output is better high, -1 if low, and 0 to leave it alone.
-    The `linear` outputs are not warped. `alone` says whether the problem has just one outcome, by
-    default if `runs` have. A given `warp` spares the choice.
+    The `linear` outputs are not warped. A given `warp` spares the choice.
     """
     X, Y, Yvar = runs.designs[runs.group], runs.Y, runs.Yvar
     used = [(output, sign) for output, sign in enumerate(directions) if sign]
     U, penalised = to_unit_cube(X, runs.bounds), penalised_runs(runs, noisy, used)
     if not Y[~penalised].isfinite().any(0).all():  # each run is penalised in one output or another
         penalised = torch.zeros_like(penalised)
-    kept, alone = ~penalised, len(used) == 1 if alone is None else alone
+    kept = ~penalised
     if warp is None:
         parameters = Y.new_tensor([0.0, 1.0, 0.0]).repeat(Y.shape[1], 1)
         for output, sign in [pair for pair in used if pair[0] not in linear]:
             rows = Y[:, output].isfinite() & kept
             y, cat_dims = sign * Y[rows, output], runs.cat_dims
-            if noisy:
-                chosen = _keeping_the_mean(U[rows], y, cat_dims)
-            else:
-                chosen = _choose(U[rows], y, cat_dims, alone)
+            is_blurred = noisy and not is_quiet(U[rows], y)
+            chosen = (_keeping_the_mean if is_blurred else _choose)(U[rows], y, cat_dims)
             parameters[output] = chosen * Y.new_tensor([sign, 1, sign])
         knot, unit, side = parameters.T.contiguous()
         warp = OutcomeWarp(knot, torch.where(side == 0, units_of(Y[kept], X.dtype), unit), side)
@@ -74,6 +70,23 @@ def units_of(Y: Tensor, dtype: torch.dtype) -> Tensor:
     size, (least, most) = Y.abs().masked_fill(Y == 0, torch.nan), _ORDINARY[dtype]
     largest, usual = size.nan_to_num().amax(0), size.nanmedian(0).values
     return torch.where(((largest < least) & (largest > 0)) | (usual > most), largest, 1.0)
+
+
+def is_quiet(X: Tensor, y: Tensor) -> bool:
+    """Whether replicates show that noise hardly reorders the designs of the runs `X` and `y`.
+
+    So it is if no design's runs reach across as many designs as count for leaders.
+    """
+    designs, group = group_rows(X)
+    if (group.bincount() > 1).sum() < _FEWEST:
+        return False
+    low, high = (
+        y.new_zeros(len(designs)).scatter_reduce(0, group, y, end, include_self=False)
+        for end in ("amin", "amax")
+    )
+    ordered = (low / 2 + high / 2).sort().values
+    across = torch.searchsorted(ordered, high) - torch.searchsorted(ordered, low)
+    return bool(across.max() < tuning.LEADERS * len(designs))
 
 
 def penalised_runs(runs: Runs, noisy: bool, used: Sequence[tuple[int, int]]) -> Tensor:
@@ -134,11 +147,8 @@ def _candidates(y: Tensor) -> Tensor:
     return torch.stack([torch.stack(row) for row in rows])
 
 
-def _choose(U: Tensor, y: Tensor, cat_dims: tuple[int, ...], alone: bool) -> Tensor:
-    """The candidate whose GP best orders the designs, each left out in turn.
-
-    Only the better half counts for an outcome that is `alone`. A front or a limit may lie anywhere.
-    """
+def _choose(U: Tensor, y: Tensor, cat_dims: tuple[int, ...]) -> Tensor:
+    """The candidate whose GP best orders the better half of the designs, each left out in turn."""
     if len(y.unique()) < _FEWEST:
         none = y.new_tensor([0.0, 1.0, 0.0])
         return none if y.abs().max() < 1e100 else y.new_tensor([0.0, y.abs().max().item(), 1.0])
@@ -148,9 +158,9 @@ def _choose(U: Tensor, y: Tensor, cat_dims: tuple[int, ...], alone: bool) -> Ten
     rows = y.argsort(descending=True, stable=True)[picks]
     Z = OutcomeWarp(*candidates.T).warp(y[rows, None])
     Z = (Z - Z.mean(0)) / Z.std(0)
-    judged = size // 2 if alone else size
+    judged = size // 2
     one_pair = 4 / (judged * (judged - 1))  # what swapping two designs changes: that is chance
-    margin = max(tuning.WARP_MARGIN if alone else tuning.WARP_MARGIN_FOR_SEVERAL, 1.5 * one_pair)
+    margin = max(tuning.WARP_MARGIN, 1.5 * one_pair)
 
     def score(i: int, fitted: Hyperparameters) -> Tensor:
         mean = _left_out_means(U[rows], Z[:, i], fitted)
@@ -171,14 +181,17 @@ def _choose(U: Tensor, y: Tensor, cat_dims: tuple[int, ...], alone: bool) -> Ten
 def _keeping_the_mean(U: Tensor, y: Tensor, cat_dims: tuple[int, ...]) -> Tensor:
     """A warp of noisy runs that is linear over all the runs of the leading designs.
 
-    So their means, rare losses included, are what they were. A GP on logarithms names them. The
-    warp is also linear as far below their mean as the best run of all lies above it, or else
-    designs with much noise would pass for good ones.
+    So their means, rare losses included, are what they were. A GP on ranks names those that are
+    surely good, and any design with a run as good as their median joins them. The warp is also
+    linear as far below their mean as the best run lies above it, or else designs with much noise
+    would pass for good ones.
     """
     (designs, group), none = group_rows(U), y.new_tensor([0.0, 1.0, 0.0])
     if len(y.unique()) < _FEWEST or len(designs) < _FEWEST:
         return none
-    _, count, _, z, _ = pool(group, OutcomeWarp(*_candidates(y)[1]).warp(y), torch.ones_like(y))
+    _, place, ties = y.unique(return_inverse=True, return_counts=True)
+    scores = torch.special.ndtri((ties.cumsum(0) - ties.double() / 2) / len(y))[place]
+    _, count, _, z, _ = pool(group, scores, torch.ones_like(y))
     rows = shuffled(len(z), 0, z.device)[:_SMOOTHED]
     V, z, count = designs[rows], (z[rows] - z.mean()) / z.std().clamp_min(1e-12), count[rows]
     size = max(tuning.WARP_DESIGNS, 4 * U.shape[1])
@@ -189,9 +202,15 @@ def _keeping_the_mean(U: Tensor, y: Tensor, cat_dims: tuple[int, ...]) -> Tensor
     )
     inverse = torch.cholesky_inverse(torch.linalg.cholesky(covariance))
     weights = inverse @ (z - fitted.mean)
-    smooth = fitted.mean + fitted.covariance(designs, V) @ weights
+    cross = fitted.covariance(designs, V)
+    smooth = fitted.mean + cross @ weights
+    variance = fitted.variance - ((cross @ inverse) * cross).sum(-1)
     smooth[rows] = z - weights / inverse.diagonal()  # a loss must not disqualify its own design
-    leading = y[smooth[group] >= smooth.quantile(1 - tuning.LEADERS)]
+    variance[rows] = 1 / inverse.diagonal() - covariance.diagonal() + fitted.variance
+    smooth -= tuning.CAUTION * variance.clamp_min(0).sqrt()
+    leads = smooth >= smooth.quantile(1 - tuning.LEADERS)
+    leads[group[y >= y[leads[group]].median()]] = True
+    leading = y[leads[group]]
     level = leading.mean()
     reach = (level - leading.min()).maximum(y.max() - level)
     is_idle = reach <= 0 or y.min() >= level - 2 * reach

@@ -112,13 +112,16 @@ class Outcomes:
         objectives, constrained = self.of(Y)
         return is_feasible(constrained, self.limits.to(Y)) & objectives.isfinite().all(-1)
 
-    def rank(self, Y: Tensor) -> Tensor:
+    def rank(self, Y: Tensor, deviation: Tensor | None = None) -> Tensor:
         """The rank (`n`) of each row of `Y` (`n x m`), which is infinite if an outcome is missing.
 
         Feasible rows come first, from 0, by their objective or their Pareto layer. The others
-        follow from `n`, by how far they are from the limits.
+        follow from `n`, by how far they are from the limits. If `Y` are estimates with a
+        `deviation` (`n x m`), objectives count by a cautious bound.
         """
         (objectives, constrained), feasible = self.of(Y), self.feasible(Y)
+        if deviation is not None:
+            objectives = self.of(Y - tuning.CAUTION * deviation * Y.new_tensor(self.directions))[0]
         excess = (constrained - constrained.clamp(*self.limits)).abs()
         usual = excess.masked_fill(excess == 0, torch.nan).nanmedian(0).values.nan_to_num(1.0)
         rank = len(Y) + (excess / usual).sum(-1) + 0 * objectives.sum(-1)

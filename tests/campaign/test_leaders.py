@@ -31,7 +31,11 @@ def hill(X):
 
 def draws(opt, X):
     """From the model's own joint posterior, widened to a Student t, in the user's signs."""
-    model = opt._planner._surrogate(opt._ledger.snapshot()).model
+    regions = opt._planner.regions(opt._ledger.snapshot())
+    model = regions.whole.model
+    if (local := regions.local) is not None:
+        assert local.reaches(X).all()
+        model, X = local.surrogate.model, local.region.to_local(X)
     with torch.no_grad(), torch.random.fork_rng():
         torch.manual_seed(0)
         posterior = model.posterior(X)

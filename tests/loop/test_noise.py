@@ -1,11 +1,14 @@
 """Warps, the region and the answer, when runs are noisy."""
 
+import warnings
+
 import numpy as np
 import pytest
 import torch
 
 from botorch_qhsri import Optimizer, fit_gp
 from botorch_qhsri._campaign.leaders import _supported
+from botorch_qhsri._models.warp_choice import is_quiet
 from tests.support import F64, SEED, unit_box
 
 
@@ -45,13 +48,23 @@ def test_the_regions_replicates_are_exact_copies_within_their_cap(device):
 
 
 @pytest.mark.slow
-def test_a_region_does_not_shrink_to_where_noise_hides_the_slope():
+def test_a_batch_reaches_beyond_a_crowd_in_which_noise_hides_the_slope():
     X = torch.cat([torch.rand(100, 2, dtype=F64), 0.5 + 1e-4 * torch.randn(100, 2, dtype=F64)])
     optimizer = Optimizer(unit_box(2), noisy=True, maximize=False, seed=0)
     optimizer.tell(X, 10 * (X - 0.5).square().sum(-1) + 0.3 * torch.randn(200, dtype=F64))
-    regions = optimizer._planner.regions(optimizer._ledger.snapshot())
-    rank = -regions.whole.estimate(X)[0][:, 0]
-    assert regions._place(X, rank).region.size > 0.02
+    assert (optimizer.ask(200) - 0.5).norm(dim=-1).quantile(0.85) > 0.1
+
+
+def test_one_lucky_run_in_a_little_known_place_is_not_the_answer():
+    X = torch.cat([torch.rand(30, 1, dtype=F64).repeat(10, 1) / 4, torch.ones(1, 1, dtype=F64)])
+    Y = torch.randn(301, dtype=F64)
+    Y[:300] -= Y[:300].mean()
+    Y[300] = 1.5
+    optimizer = Optimizer(unit_box(1), noisy=True, seed=0, warp=False)
+    optimizer.tell(X, Y)
+    with warnings.catch_warnings(action="ignore"):  # the outcome is flat, and we say so
+        assert optimizer.best()[0] < 0.25
+    assert optimizer._planner.estimate(optimizer._ledger.snapshot(), X)[0].argmax() == 300
 
 
 def test_a_warp_compresses_bad_designs_and_leaves_the_leaders_rare_losses():
@@ -81,3 +94,13 @@ def test_an_estimate_yields_to_runs_that_contradict_it(sign):
 
     assert answer(10, -1, 50) == [100, 2, 50]
     assert answer(95, 1.5, 6) == [95, 1.5, 6]
+
+
+@pytest.mark.parametrize(
+    ("share", "chance", "expected"), [(0.01, 0, True), (1, 0, False), (0.01, 0.1, False)]
+)
+def test_noise_is_slight_if_replicates_keep_their_designs_place(share, chance, expected):
+    X = torch.linspace(0, 1, 100, dtype=F64).repeat(3)[:, None]
+    y = noisy((3 * X[:, 0]).exp(), share) + 50 * (torch.rand(300) < chance)
+    assert is_quiet(X, y) == expected
+    assert not is_quiet(X[:100], y[:100])  # without replicates nothing shows it

@@ -28,7 +28,7 @@ def campaign(f=kink, batches=5, q=30, bounds=None, **keywords):
 
 
 def region_of(X, loss):
-    return find_region(X, loss, Space(unit_box(X.shape[1])), len(X), lambda _: True)
+    return find_region(X, loss, Space(unit_box(X.shape[1])), len(X))
 
 
 def test_the_region_follows_a_valley_and_gives_up_its_share_as_it_converges():

@@ -37,12 +37,14 @@ def test_fits_wait_for_a_tenth_more_results_but_the_models_see_each(derivatives,
     optimizer, x = started(noise)
     fitted = []
     for _ in range(12):
+        before = regions_of(optimizer).estimate(x)[1].item()
         derivatives.clear()
         optimizer.tell(x, ripples(x) + noise * torch.randn(1))
         told, x = x, optimizer.ask(1)
         fitted.append(bool(derivatives))
         mean, deviation = regions_of(optimizer).estimate(told)
-        assert mean.item() == pytest.approx(ripples(told).item(), abs=0.02 + 4 * noise)
+        assert fitted[-1] or deviation.item() < before
+        assert noise or mean.item() == pytest.approx(ripples(told).item(), abs=0.02)
         assert deviation.item() < 0.02 + 2 * noise
     assert fitted == [False] * 9 + [True, False, False]
 

@@ -59,6 +59,7 @@ def test_the_papers_rule_does_not_spread(monkeypatch):
 def test_hopeless_designs_of_a_small_pool_get_few_runs():
     X = torch.linspace(0, 1, 21, dtype=F64)[:, None]
     model = SingleTaskGP(X, -(X - 0.5).square(), torch.full_like(X, 1e-4))
+    model.covar_module.lengthscale = 0.05  # so their runs say nothing of the good ones
     batch = build_portfolio(model, choices=X, replicate=True, seed=0).batch(1000)
     assert ((batch - 0.5).abs() > 0.25).double().mean() < 0.03
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from botorch_qhsri import _tuning as tuning
+from botorch_qhsri._models.posterior import MarginalPosterior
 from botorch_qhsri._models.posterior.candidates import Candidates
 from botorch_qhsri._qhsri.batch.spacing import keep_min_distance
 from botorch_qhsri._qhsri.steps.weights import Weighted
@@ -84,9 +85,14 @@ class Batch(ABC):
         self.X = torch.cat([self.X, designs.X])
 
     def _fantasize_pending(self) -> None:
-        problem, pending = self.problem, self.problem.observed.pending
-        if len(pending.X):
-            X, runs = (each[-tuning.MAX_CONDITIONED :] for each in (pending.X, pending.counts))
-            running = Candidates.at(X, self.posterior).mean[problem.space.contains(X)]
-            self.posterior = self.posterior.condition(X, runs if problem.replicate else None)
+        if len(X := self.problem.observed.pending.X[-tuning.MAX_CONDITIONED :]):
+            running = Candidates.at(X, self.posterior).mean[self.problem.space.contains(X)]
+            self.posterior = self._with_pending(self.posterior)
             self.incumbent = self.incumbent.fantasize(running)
+
+    def _with_pending(self, posterior: MarginalPosterior) -> MarginalPosterior:
+        pending = self.problem.observed.pending
+        X, runs = (each[-tuning.MAX_CONDITIONED :] for each in (pending.X, pending.counts))
+        if len(X) == 0:
+            return posterior
+        return posterior.condition(X, runs if self.problem.replicate else None)

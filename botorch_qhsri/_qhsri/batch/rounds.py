@@ -12,6 +12,7 @@ from botorch_qhsri._core.sums import sum_by
 from botorch_qhsri._models.posterior.candidates import Candidates
 from botorch_qhsri._problem.space.rows import nearest
 from botorch_qhsri._qhsri.batch.base import Batch
+from botorch_qhsri._qhsri.batch.comparing import comparing_shares, further_out
 from botorch_qhsri._qhsri.batch.ordering import greedy_order
 from botorch_qhsri._qhsri.batch.spacing import apart, has_room, room_of
 from botorch_qhsri._qhsri.steps.search import Search
@@ -57,23 +58,37 @@ class BatchInRounds(Batch):
         return round(tuning.ROUND * max(1 - load, 0.1))
 
     def for_replicates(self) -> tuple[Tensor, Weighted]:
-        """Each design claims about one run, and the first portfolio some more by its weights.
+        """With one objective, runs follow the Sharpe weights and `comparing_shares`.
 
-        A design claims less if its log EI is far behind. That shortfall grows as the square of its
-        distance from the best, in deviations, and ranking and selection (OCBA) gives runs in
-        inverse proportion to this square. A slight fall along the designs keeps their order.
+        A front lacks designs more than runs, so each gets one. A slight fall keeps their order.
         """
         X, first, problem = self.X[: self.designs_to_replicate()], self.portfolios[0], self.problem
         if len(X) == 0:
             return X, first
-        log_ei = self._search.incumbent.log_ei(Candidates.at(X, problem.posterior))
-        runs = torch.linspace(1, 0.75, len(X), dtype=X.dtype, device=X.device)
-        runs /= ((log_ei.max() - log_ei) / tuning.SHORTFALL).clamp_min(1)
-        _, stand_in = nearest(problem.space.to_unit(self.assets), problem.space.to_unit(X))
-        weights = sum_by(stand_in, first.shares, len(X))  # near-copies were left out
-        runs += tuning.SHARPE_RUNS * self._first_size * weights
-        rows = torch.arange(len(X), device=X.device)
-        return X, replace(first, rows=rows, shares=runs / runs.sum(), lead=rows[: len(first.lead)])
+        if problem.p == 1:
+            X, shares = self._for_one_objective(X)
+        else:
+            shares = torch.linspace(1, 0.75, len(X), dtype=X.dtype, device=X.device)
+        rows, shares = torch.arange(len(X), device=X.device), shares / shares.sum()
+        return X, replace(first, rows=rows, shares=shares, lead=rows[: len(first.lead)])
+
+    def _for_one_objective(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """`X[0]`, and the designs with the largest shares among `X` and some further out."""
+        problem, unit, count = self.problem, self.problem.space.to_unit, len(X)
+        _, stand_in = nearest(unit(self.assets), unit(X))  # near-copies were left out
+        X = torch.cat([X, further_out(X, problem)])
+        # The batch's size is not known, so plan for as many runs again as there have been.
+        runs = max(tuning.ROUND, int(problem.observed.evaluated.counts.sum()))
+        posterior = self._with_pending(problem.posterior)
+        shares, claims = comparing_shares(X, posterior, self.incumbent, runs)
+        sharpe = sum_by(stand_in, self.portfolios[0].shares, len(X))
+        # As the noise vanishes, each contender gets its one run, as in a batch without replicates.
+        claims = claims[:count] / count
+        shares = (1 - claims.sum()) * shares.lerp(sharpe, tuning.SHARPE_SHARE)
+        shares[:count] += claims
+        priority = torch.cat([shares.new_full((1,), 2.0), shares[1:]])
+        kept = priority.topk(min(len(X), self.designs_to_replicate())).indices
+        return X[kept], shares[kept]
 
     def _has_rounds_left(self) -> bool:
         return self._planned < tuning.MAX_CONDITIONED // 2

@@ -1,6 +1,7 @@
 """What the searches have in common."""
 
 from abc import ABC, abstractmethod
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -40,7 +41,13 @@ class Search(ABC):
         ).sqrt()
         if ref is None and problem.options.returns == "front":  # the paper's filter has none
             ref = (mean.amin(0) - 10 * scale)[: problem.p]
-        return Incumbent.from_means(mean, ref, problem.limits, scale, problem.warp)
+        incumbent = Incumbent.from_means(mean, ref, problem.limits, scale, problem.warp)
+        is_default = problem.options.conditioning
+        if not (is_default and problem.replicate and problem.p == len(incumbent.front) == 1):
+            return incumbent
+        reached = incumbent.attained(mean)
+        surest = (reached - tuning.CAUTION * baseline.variance[:, :1].sqrt()).argmax(0)
+        return replace(incumbent, front=reached[surest])
 
     def _screen(self, X: Tensor) -> tuple[Candidates, Candidates]:
         """All of `X` by their means alone, and the best of them with a variance too."""

@@ -1,0 +1,28 @@
+"""Candidates between the evaluated designs that reach the same stretch of a front.
+
+Each of those designs misses the Pareto set in a direction of its own, so their average misses it by
+less. Perturbations and ascents of a model that is less accurate than that do not find such points.
+"""
+
+import torch
+from torch import Generator, Tensor
+
+from botorch_qhsri._core.random import integers, log_uniform, uniform
+from botorch_qhsri._models.posterior.candidates import Candidates
+from botorch_qhsri._problem.space.rows import nearest_few
+from botorch_qhsri._qhsri.steps.incumbent import Incumbent
+
+_MOST_PARENTS = 20
+
+
+def recombined(evaluated: Candidates, incumbent: Incumbent, n: int, generator: Generator) -> Tensor:
+    """`n x d` random averages, each of the designs with outcomes nearest to a front's point."""
+    front, count = incumbent.front, min(_MOST_PARENTS, len(evaluated))
+    low, high = front.aminmax(dim=0)
+    scale = (high - low).maximum(1e-6 * incumbent.scale[: incumbent.p])
+    points = front[integers(generator, len(front), n)], incumbent.attained(evaluated.mean)
+    _, parents = nearest_few(*((each - low) / scale for each in points), count)
+    place = torch.arange(count, device=parents.device)
+    weights = -uniform(generator, n, count).clamp(1e-12, 1 - 1e-12).log()  # uniform on the simplex
+    weights *= place < log_uniform(generator, 2, _MOST_PARENTS, n, 1)
+    return (weights[:, None] @ evaluated.X[parents])[:, 0] / weights.sum(-1, keepdim=True)
