@@ -12,12 +12,16 @@ _ENTRIES = {
     "qhsri-generator": "optimize_qhsri, on the same GP",
     "qhsri-warped": 'optimize_qhsri, on fit_gp(warp="auto")',
     "qhsri": "Optimizer, or qhsri run",
+    "thompson-warped": "a cheap rival: Thompson sampling, on the warped model",
 }
 _ON_EACH_MODEL = (
     *("qlogei", "qlogei-warped", "thompson", "thompson-warped"),
     *("qhsri-generator", "qhsri-warped", "qhsri"),
 )
-_CHEAP_PEERS = {"thompson": "Thompson sampling", "peer": "an evolutionary method or a forest"}
+_CHEAP_PEERS = {
+    "thompson": "Thompson sampling on an unwarped model",
+    "peer": "an evolutionary method or a forest",
+}
 
 
 def make_tables(results: Path) -> dict[str, str]:

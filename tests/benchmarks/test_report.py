@@ -58,7 +58,7 @@ def test_an_entry_point_is_judged_and_timed_on_the_seeds_of_its_peer(tmp_path):
         store(tmp_path / "single", "qhsri", [gap, gap, 1e-4], seconds=0.5, problem=problem)
         store(tmp_path / "single", "qlogei", [2, 2], seconds=29.5, problem=problem)
     made = entry_tables.make_tables(tmp_path)
-    peer, generator, _, optimizer = made["entry-points"].splitlines()[2:]
+    peer, generator, _, optimizer, _ = made["entry-points"].splitlines()[2:]
     assert "| 1 | 30 |" in peer
     assert "| not run |" in generator
     assert re.search(r"\| 2.0 \(.*\) \| 1.0 \|", optimizer)  # sqrt(0.5 * 8)
