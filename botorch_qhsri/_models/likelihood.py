@@ -27,7 +27,7 @@ _TOLERANCE, _TOLERANCE_PER_VALUE = 0.02, 1e-3  # in log probability: far within 
 _LAST_STEP = 5  # tolerances: after a step this small, the next would be below one
 _REACH = 3  # times the gain predicted for its next step, that a descent may still make in all
 _MAX_STEPS, _RADIUS = 50, 2.0
-_ROUGH = 10  # tolerances, or a quarter of the half nat that each parameter gains by chance
+_ROUGH = 10  # tolerances
 # Factors on the prior's lengthscales, and noise factors.
 _STARTS = ((0.3, 1e-4), (1.0, 0.1), (2.0, 1e-3), (10.0, 1e-7))
 _NOISY_STARTS = ((0.3, 1.0), (1.0, 1.0))  # a longer one would find flat functions
@@ -113,7 +113,7 @@ class Likelihood:
     def rough(self) -> "Likelihood":
         """The same, with descents that stop early: enough for a start, or to compare fits."""
         rough = copy.copy(self)
-        rough.tolerance = max(_ROUGH * self.tolerance, len(self.centre) / 8)
+        rough.tolerance *= _ROUGH
         return rough
 
     def fresh_starts(self, kernel: str, noisy: bool = False) -> list[Hyperparameters]:
