@@ -66,7 +66,8 @@ class Regions:
         if earlier is not None and surrogate.follows_closely(earlier._surrogate):
             self._earlier, surrogate = earlier, surrogate.keeping(earlier.whole)
         self.bounds, self.choices, self._weights = bounds, choices, weights
-        self.whole, self.baseline = surrogate, request.X_baseline
+        self.whole: Surrogate = surrogate
+        self.baseline = request.X_baseline
         self.local: Local | None = None
         self._space = space = Space(bounds, **request.constraints)
         self._outcomes = outcomes = Outcomes.read(
