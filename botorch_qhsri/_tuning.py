@@ -6,7 +6,7 @@ They are read as `tuning.NAME` when used, so that a benchmark can vary them.
 # The search
 POPULATION, GENERATIONS = 32, 8  # ascents at once and their steps: 40 add 3% to the best EI
 OFFSPRING = 256  # perturbations at a time: about the cost of the ascents on the fast path
-RECOMBINED = 512  # averages of designs along a front, among a search's first candidates
+RECOMBINED = 512  # averages of the best designs, among a search's first candidates
 SURPLUS = 3  # candidates for each design after the rounds: with two, the last ones are poor
 FIRST_MOVE = 0.03  # of an ascent: well within a lengthscale
 MARGINS = (1.0, 2.0, 0.5, 3.0, 0.0, 1.5)  # deviations that each ascent along outcome limits keeps
@@ -29,20 +29,19 @@ SPACING_OF_A_FIT = 0.1  # a model of residuals locates its optimum better; at 0.
 
 # Outcome warps
 WARP_DESIGNS = 128  # on which the warps compete: each needs a fit
-WARP_MARGIN = 0.01  # in Kendall's tau, by which a warp must beat none
 LEADERS = 0.15  # of noisy designs, whose runs a warp leaves as they are
 PENALTY_JUMP = 10  # times the range of all better values, below them: no smooth function jumps so
 STRAY_SHARE = 0.05  # of the runs; more of them that differ from each other are a heavy tail
 PENALTY_BEYOND_LOSSES = 1e6  # ranges away, a noisy run is a crash code even if it was not repeated
 
 # The region around the best design
-REGION_SHARE = 0.7  # of a batch, until the region is smaller than UNCONVERGED
-UNCONVERGED, CONVERGED = 0.1, 10  # in the unit cube; and in multiples of what makes two designs one
+REGION_SHARE = 0.7  # of a batch
+CONVERGED = 10  # times what makes two designs one: a region as small as this has done its work
 REGION_SUPPORT = (3, 20)  # designs for each variable at which its share starts, and is full
 # Its axes may turn from a + b p designs on, for the p = d (d + 1) / 2 numbers in them. With fewer,
 # turned axes only hide what a model can learn of single variables.
 REGION_TURNING = (50, 3)
-ELITE_PER_VARIABLE, LEAST_ELITE = 4, 20  # best designs, whose covariance gives the region's axes
+ELITE_PER_VARIABLE = 4  # best designs, for d + 2 variables, whose covariance gives its axes
 THINNEST = 1e-4  # its least width over its greatest: BBOB's valleys reach 1e-3
 REGION_WIDTH = 4.0  # deviations of those designs to each side: with 2 it closes in too early
 REGION_DESIGNS, REGION_DESIGNS_PER_VARIABLE = 350, 15  # the nearest ones, for its model

@@ -38,13 +38,9 @@ class Region:
 
     @property
     def share(self) -> float:
-        """Of a batch. It falls with each factor of ten by which the region has shrunk."""
-        space = self.space
-        least = tuning.CONVERGED * space.tolerance
-        decades = (self.radius / least).log() / (tuning.UNCONVERGED * space.scale / least).log()
-        return (
-            self.support * tuning.REGION_SHARE * float(decades[space.continuous].max().clamp(0, 1))
-        )
+        """Of a batch, until its designs can no longer be told apart."""
+        is_open = (self.radius > tuning.CONVERGED * self.space.tolerance)[self.space.continuous]
+        return self.support * tuning.REGION_SHARE * bool(is_open.any())
 
     @property
     def size(self) -> float:
@@ -119,7 +115,7 @@ def find_region(X: Tensor, rank: Tensor, space: Space, count: int) -> Region | N
     `X` (`n x d`) are some of `count` evaluated designs, with their `rank` (`n`).
     """
     d = int(space.ordered.sum())
-    size = min(max(tuning.ELITE_PER_VARIABLE * d, tuning.LEAST_ELITE), len(X) // 3)
+    size = min(tuning.ELITE_PER_VARIABLE * (d + 2), len(X) // 3)
     if size <= d + 1:
         return None
     centre = space.project(X[rank.argmin()[None]])[0]

@@ -160,7 +160,7 @@ def _choose(U: Tensor, y: Tensor, cat_dims: tuple[int, ...]) -> Tensor:
     Z = (Z - Z.mean(0)) / Z.std(0)
     judged = size // 2
     one_pair = 4 / (judged * (judged - 1))  # what swapping two designs changes: that is chance
-    margin = max(tuning.WARP_MARGIN, 1.5 * one_pair)
+    margin = 1.5 * one_pair
 
     def score(i: int, fitted: Hyperparameters) -> Tensor:
         mean = _left_out_means(U[rows], Z[:, i], fitted)

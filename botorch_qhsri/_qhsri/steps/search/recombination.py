@@ -1,6 +1,6 @@
-"""Candidates between the evaluated designs that reach the same stretch of a front.
+"""Candidates between the evaluated designs that reach the best value, or one stretch of a front.
 
-Each of those designs misses the Pareto set in a direction of its own, so their average misses it by
+Each of those designs misses the optimum in a direction of its own, so their average misses it by
 less. Perturbations and ascents of a model that is less accurate than that do not find such points.
 """
 
