@@ -17,6 +17,7 @@ from benchmarks.problems.scored.base import Pool
 from benchmarks.problems.scored.families import Case
 from botorch_qhsri import QHSRIOptions
 from botorch_qhsri import _tuning as tuning
+from botorch_qhsri._qhsri.batch.rounds import BatchInRounds
 
 # Each in a box, and on a pool.
 METHODS = {
@@ -34,6 +35,7 @@ class Variant:
 
     constants: dict[str, Any]
     keywords: dict[str, Any]
+    sharpe: bool = True  # if not, the weights choose nothing, and EI alone fills each round
 
     @classmethod
     def parse(cls, text: str) -> "Variant":
@@ -51,13 +53,21 @@ class Variant:
         names = settings.keys() & {field.name for field in fields(QHSRIOptions)}
         if names:
             settings["options"] = QHSRIOptions(**{name: settings.pop(name) for name in names})
-        return cls(constants, settings)
+        sharpe = settings.pop("sharpe", True)
+        return cls(constants if sharpe else constants | {"SHARPE_SHARE": 0}, settings, sharpe)
 
     @contextmanager
     def applied(self) -> Iterator[None]:
         with ExitStack() as stack:
             for name, value in self.constants.items():
                 stack.enter_context(mock.patch.object(tuning, name, value))
+            if not self.sharpe:
+                choose = BatchInRounds._choose
+
+                def by_ei(batch: Any, found: Any, portfolio: Any, _: Any) -> Any:
+                    return choose(batch, found, portfolio, portfolio.lead[: len(batch.X) == 0])
+
+                stack.enter_context(mock.patch.object(BatchInRounds, "_choose", by_ei))
             yield
 
 

@@ -20,8 +20,8 @@ def recombined(evaluated: Candidates, incumbent: Incumbent, n: int, generator: G
     front, count = incumbent.front, min(_MOST_PARENTS, len(evaluated))
     low, high = front.aminmax(dim=0)
     scale = (high - low).maximum(1e-6 * incumbent.scale[: incumbent.p])
-    points = front[integers(generator, len(front), n)], incumbent.attained(evaluated.mean)
-    _, parents = nearest_few(*((each - low) / scale for each in points), count)
+    targets = (front[integers(generator, len(front), n)] - low) / scale
+    _, parents = nearest_few(targets, (incumbent.attained(evaluated.mean) - low) / scale, count)
     place = torch.arange(count, device=parents.device)
     weights = -uniform(generator, n, count).clamp(1e-12, 1 - 1e-12).log()  # uniform on the simplex
     weights *= place < log_uniform(generator, 2, _MOST_PARENTS, n, 1)
