@@ -57,7 +57,7 @@ SHARPE_SHARE = 0.2  # of a batch follows the Sharpe weights; the rest tells the 
 CAUTION = 2.0  # deviations taken off a noisy estimate to rank it, or one lucky run would lead
 # Of the Student t for their errors, and its scale in deviations. A GP takes its kernel for certain,
 # and is most often wrong at an optimum: its normal intervals are too narrow there.
-ERROR_DOF, ERROR_SCALE = 2, 1.2
+ERROR_DOF, ERROR_SCALE = 2, 1.4
 
 # The initial design
 FEWEST_RESULTS = 5  # for a model: on measured pools these already beat more space-filling

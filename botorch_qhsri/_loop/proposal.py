@@ -30,8 +30,8 @@ class Proposal:
         if regions.local is not None:
             self._region = regions.local.region
             self._local = _portfolio_within(regions, regions.local, request, failed)
-        # Steps of a design or two would otherwise all go to the region, which has the first turn.
-        self._first_turn = 0 if regions.fitted is regions else (request.seed or 0) % 1000
+        # Steps of a design or two would all go to the region, if it always had the first turn.
+        self._first_turn = (request.seed or 0) % 1000
         # Each design that either has offered, and the runs that it may still get: -1 if refused.
         self._slots, self._designs = 0, self._problem.example[:0]
         self._room = self._designs.new_zeros(0, dtype=torch.long)

@@ -25,6 +25,7 @@ EXACT_PRIOR = Hyperprior(lengthscale=(0.3, 1.0), variance=(1.0, 1.5), noise_fact
 _NOISY_PRIOR = Hyperprior((0.25, 0.65), variance=(2.0, 0.65), noise_factor=(1.0, 2.0), shared=0.8)
 _PILOT = 128  # designs on which fresh starts compete; on more, the fits were no better
 _MOST_FOR_ONE_PILOT = 2400  # designs: with more, the kernels compete on two whole blocks
+_FIRST_NOISE = 0.2  # of the outcomes' variance, is where the fit of single runs starts
 _KNOWN_DOF = 50.0  # a known variance weighs in the noise model as this many replicates do
 
 
@@ -122,7 +123,7 @@ class _OutputFit:
         """Alternate between the function, given the noise, and the noise, given the residuals."""
         given = _KNOWN_DOF * self.count * ~self.learnt
         squares, dof = self.squares + given * self.known * self.count, self.dof + given
-        noise: Noise = ConstantNoise(0.2)
+        noise: Noise = ConstantNoise(_FIRST_NOISE)
         if dof.any():
             noise = fit_noise(self.U, squares, dof, self.cat_dims, self.seed)
         data, hyperprior = self._observations(noise), self._noisy_prior(noise)
@@ -130,7 +131,7 @@ class _OutputFit:
         if self.dof.any() and is_single.any() and not self.flat:
             # Replicates may have escaped rare losses. Those of single runs then go to a further
             # variance, and from there to the residuals, in place of a tiny lengthscale.
-            further = is_single * data.scaled[is_single].median()
+            further = _FIRST_NOISE * is_single.to(self.y)
             data = Observations(self.U, self.y, data.fixed + data.scaled, further)
             hyperprior = _NOISY_PRIOR
         earlier = earlier and replace(earlier, noise_factor=1.0)

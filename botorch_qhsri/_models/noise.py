@@ -21,6 +21,7 @@ _PRIOR = Hyperprior(lengthscale=(0.4, 0.8), variance=(1.5, 1.2), noise_factor=(1
 _MIN_EVIDENCE = 1.0  # the log odds by which varying noise must beat constant noise
 _MAX_DESIGNS, _KNOTS = 16_384, 128
 _MAX_UNCERTAINTY, _MOST_DISPERSED = 2.0, 100.0
+_EVEN_SHARES = (0.0, 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.3, 0.6, 1.0)
 _CHUNK = 4096
 
 
@@ -37,12 +38,17 @@ class ConstantNoise(nn.Module):
 
 
 class VaryingNoise(DoubleModule):
-    """`level` times the exponential of a GP that is spanned by its values at some `knots`."""
+    """`level` times the exponential of a GP that is spanned by its values at some `knots`.
+
+    A share `even` of `level` is the same everywhere. The GP would put rare losses where they
+    happened to fall, and the designs that escaped them would outweigh all the others.
+    """
 
     knots: Tensor
     whiten: Tensor
     weights: Tensor
     explained: Tensor
+    even = 0.0
 
     def __init__(self, level: float, prior: Hyperparameters, knots: Tensor) -> None:
         """The process before any data."""
@@ -81,11 +87,20 @@ class VaryingNoise(DoubleModule):
             if change.square().mean() < 0.03**2:
                 break
         self.explained = eye - torch.cholesky_inverse(factor)
+        # Each design's variance as the others predict it.
+        variance, fitted = spread.square().sum(0), prior.mean + features @ self.weights
+        free = (1 - precision * variance).clamp_min(1e-9)
+        others = sites.y + (fitted - sites.y) / free
+        others = (others + _log_normal_allowance(variance / free + unspanned)).clamp(-50, 50).exp()
+        shares = U.new_tensor(_EVEN_SHARES)[:, None]
+        mixed = shares + (1 - shares) * others
+        self.even = _EVEN_SHARES[int(((mixed.log() + ratio / mixed) @ dof).argmin())]
         return mode
 
     def forward(self, U: Tensor) -> Tensor:
         """`N x d` points of the unit cube give `N` expected variances."""
-        return self.level * torch.cat([self._log_expectation(u) for u in U.split(_CHUNK)]).exp()
+        varying = torch.cat([self._log_expectation(u) for u in U.split(_CHUNK)]).exp()
+        return self.level * (self.even + (1 - self.even) * varying)
 
     def _log_expectation(self, U: Tensor) -> Tensor:
         features = self.features(U)

@@ -3,6 +3,8 @@ import torch
 
 from benchmarks.experiments import noise as benchmark
 from botorch_qhsri._models import fit_gp
+from botorch_qhsri._models.kernel import Hyperparameters
+from botorch_qhsri._models.noise import VaryingNoise
 from tests.models.helpers import noisy_runs, ramp, rms, uniform, unit_bounds, wave
 
 
@@ -107,3 +109,12 @@ def test_rows_of_zero_variance_are_interpolated():
     Yvar[:2] = 0
     model = fit_gp(X, Y, unit_bounds(2), Yvar=Yvar)
     assert rms(model.posterior(X[:2]).mean - Y[:2]) < 1e-4
+
+
+def test_designs_that_escaped_rare_losses_do_not_pass_for_quiet_ones():
+    U = uniform(120, 2)
+    squares = (0.05 * torch.randn(120) - 5 * (torch.arange(120) % 7 == 0)).double().square()
+    wiggly = Hyperparameters("matern52", (), (0.1, 0.1), 9.0, 0.0, 1.0)
+    noise = VaryingNoise(1.0, wiggly, U)
+    noise.condition(U, squares / squares.mean(), torch.ones_like(squares), 0 * squares)
+    assert noise(U).min() > 0.1  # the truth is 1, and most squares are under 0.001
