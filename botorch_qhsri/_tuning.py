@@ -6,7 +6,7 @@ They are read as `tuning.NAME` when used, so that a benchmark can vary them.
 # The search
 POPULATION, GENERATIONS = 32, 8  # ascents at once and their steps: 40 add 3% to the best EI
 OFFSPRING = 256  # perturbations at a time: about the cost of the ascents on the fast path
-RECOMBINED = 512  # averages of the best designs, among a search's first candidates
+RECOMBINED = 32  # averages of designs, for each of up to 16 points of the front: more crowd a round
 SURPLUS = 3  # candidates for each design after the rounds: with two, the last ones are poor
 FIRST_MOVE = 0.03  # of an ascent: well within a lengthscale
 MARGINS = (1.0, 2.0, 0.5, 3.0, 0.0, 1.5)  # deviations that each ascent along outcome limits keeps

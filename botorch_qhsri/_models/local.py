@@ -42,6 +42,7 @@ class LocalGP(SummaryGP):
         counts: The `n` numbers of runs that gave at least one outcome.
 
     Example:
+        >>> import torch
         >>> X = torch.linspace(0, 3, 100, dtype=torch.float64).unsqueeze(-1)
         >>> model = LocalGP(X, X.square(), noisy=False)
         >>> mean, variance = model.marginal_moments(X.new_tensor([[1.5]]))

@@ -136,6 +136,7 @@ def test_the_product_is_told_everything_and_judged_by_its_own_best(initial):
         assert torch.equal(optimizer.X[:30], own)
 
 
+@pytest.mark.filterwarnings("ignore:The model predicts held-out")  # single runs are mostly noise
 def test_keywords_reach_the_optimizer():
     case = Case("noisy-branin", "qhsri-distinct", 40, 2, initial=0)
     assert run_loop(case, 0)["trace"]["unique"] == [0, 40, 80]

@@ -51,7 +51,7 @@ def test_a_round_conditions_on_the_one_before():
     search, batch = started(model)
     run_rounds(search, batch, 1)
     first = batch.X
-    assert len(first) == _tuning.ROUND
+    assert 0.9 * _tuning.ROUND < len(first) <= _tuning.ROUND  # near-copies are left out
     run_rounds(search, batch, len(first) + 1)
     assert torch.equal(batch.X[: len(first)], first) and len(batch.portfolios) == 2
     residual = RESIDUAL * model.posterior(first).variance[:, 0]

@@ -40,7 +40,7 @@ class PopulationSearch(Search):
             plan = [(n, steps), *[(n, 0)] * 3 * self.problem.space.is_rounded]
             if batch.incumbent.is_constrained and tuning.MARGINS:
                 found = found + self._along_limits(_ranked(found, batch), batch)
-        if len(self.incumbent.front) and (count := tuning.RECOMBINED):
+        if count := tuning.RECOMBINED * min(len(self.incumbent.front), 16):
             X = recombined(self.baseline, self.incumbent, count, self.problem.generator)
             found = found + Candidates.at(self.problem.space.repair(X), batch.posterior)
         for part in batch.posterior.parts:

@@ -24,5 +24,5 @@ def recombined(evaluated: Candidates, incumbent: Incumbent, n: int, generator: G
     _, parents = nearest_few(targets, (incumbent.attained(evaluated.mean) - low) / scale, count)
     place = torch.arange(count, device=parents.device)
     weights = -uniform(generator, n, count).clamp(1e-12, 1 - 1e-12).log()  # uniform on the simplex
-    weights *= place < log_uniform(generator, 2, _MOST_PARENTS, n, 1)
+    weights *= place < log_uniform(generator, 3, _MOST_PARENTS, n, 1)
     return (weights[:, None] @ evaluated.X[parents])[:, 0] / weights.sum(-1, keepdim=True)
