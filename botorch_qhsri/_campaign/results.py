@@ -132,8 +132,9 @@ class Results:
         """The best evaluated design, or with several objectives the Pareto set.
 
         With `noisy=True` the values are the model's estimates, which also decide what is
-        feasible: the luckiest observation would flatter its design. An output whose repeated
-        runs all agree is taken as it was observed. `leaders` says how sure the answer is.
+        feasible: the luckiest observation would flatter its design. With one objective, designs
+        rank by that estimate less two deviations. An output whose repeated runs all agree is
+        taken as it was observed. `leaders` says how sure the answer is.
         Both warn if those estimates come from a model that is no better than a constant.
 
         Args:

@@ -38,7 +38,7 @@ class Local:
 class Regions:
     """The models of a step. They can be made from the results alone, so a campaign stores no state.
 
-    A front gets no region of its own: on the scoreboard, one to three of them gained nothing.
+    A front gets no region: on the scoreboard, one to three of them gained nothing.
 
     Args:
         choices: `N x d` designs, in place of the box.
@@ -68,8 +68,7 @@ class Regions:
         if earlier is not None and surrogate.follows_closely(earlier._surrogate):
             self._earlier, surrogate = earlier, surrogate.keeping(earlier.whole)
         self.bounds, self.choices, self._weights = bounds, choices, weights
-        self.whole: Surrogate = surrogate
-        self.baseline = request.X_baseline
+        self.whole, self.baseline = surrogate, request.X_baseline
         self.local: Local | None = None
         self._space = space = Space(bounds, **request.constraints)
         self._outcomes = outcomes = Outcomes.read(
