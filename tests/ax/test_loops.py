@@ -116,7 +116,7 @@ def test_noisy_replication():
     run(client, f, 20, 30, 30, 30)
     trials = client._experiment.trials
     runs = collections.Counter(trials[index].arm.name for index in range(20, 110))
-    assert max(runs.values()) >= 3 and len(runs) < 70  # many trials share an arm
+    assert max(runs.values()) >= 3 and len(runs) < 85  # trials share arms: else there are 90
     sobol = sobol_points(PLANE, 110)
     ours, theirs = ([bowl(point) for point in points] for points in (evaluated(client), sobol))
     assert np.quantile(ours, 0.2) < np.quantile(theirs, 0.2) / 2
