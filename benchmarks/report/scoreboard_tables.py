@@ -100,6 +100,6 @@ def _markdown(rows: list[list[str]]) -> str:
 def make_tables(results: Path) -> dict[str, str]:
     runs = stored(results / "scoreboard" / "publishing", ("qhsri", *BASELINES))
     made = {"scoreboard-variants": variants_table(results / "scoreboard" / "tuning")}
-    for name, label in (("qhsri", "scoreboard"), ("8259783", "scoreboard-8259783")):
-        made[label] = table(runs.pop(name), runs) if name in runs else "No runs are stored."
+    ours = runs.pop("qhsri", None)
+    made["scoreboard"] = table(ours, runs) if ours else "No runs are stored."
     return made
