@@ -35,7 +35,7 @@ def answers(case, unit, dtype):
     optimizer.tell(X, unit * Y[:, : 2 if case in ("limit", "front", "sum") else 1])
     best = optimizer.leaders(top=2)
     width = (best.upper - best.lower) / unit
-    return optimizer.ask(8), best.X, best.Y / unit, width, best.probability
+    return optimizer.ask(100), best.X, best.Y / unit, width, best.probability
 
 
 @pytest.mark.parametrize(
@@ -49,6 +49,7 @@ def test_the_unit_of_the_outcomes_changes_neither_answer_nor_batch(case, dtype, 
         torch.testing.assert_close(answer[:3], usual[:3], rtol=0.02, atol=1e-4)
         torch.testing.assert_close(answer[3], usual[3], rtol=0, atol=0.06)
         assert abs(batch.mean() - usual_batch.mean()) < 0.1
+        assert abs(batch.std() - usual_batch.std()) < 0.05
 
 
 @pytest.mark.parametrize("unit", [1e-100, 1e152])
