@@ -15,7 +15,6 @@ from botorch_qhsri._loop.initial import are_all_equal
 from botorch_qhsri._loop.planner import Planner
 from botorch_qhsri._loop.state import Snapshot
 from botorch_qhsri._loop.surrogate import Surrogate
-from botorch_qhsri._models.warp import WarpedGP
 from botorch_qhsri._problem.named import NamedSpace
 from botorch_qhsri._problem.objectives import Objectives
 from botorch_qhsri._problem.outcomes import infer_ref_point
@@ -112,15 +111,7 @@ def _revealed(surrogate: Surrogate, X: Tensor, runs: Tensor, errors: Tensor) -> 
     else:
         root = vectors * values.clamp_min(0).sqrt()[:, None]
     Z = posterior.mean(X).double() + (root @ errors[:, run]).permute(2, 1, 0)
-    models = surrogate.fit_all()
-    columns = Z.split([model.num_outputs for model in models], -1)
-    return torch.cat(
-        [
-            model.moments(X, own, torch.zeros_like(own))[0] if isinstance(model, WarpedGP) else own
-            for model, own in zip(models, columns, strict=True)
-        ],
-        -1,
-    )
+    return surrogate.in_own_units(X, Z, torch.zeros_like(Z))[0]
 
 
 def _improvement(objectives: Objectives, before: Tensor, after: Tensor, Y: Tensor) -> float | None:
