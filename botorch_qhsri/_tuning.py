@@ -37,17 +37,14 @@ PENALTY_BEYOND_LOSSES = 1e6  # ranges away, a noisy run is a crash code even if 
 # The region around the best design
 REGION_SHARE = 0.7  # of a batch
 CONVERGED = 10  # times what makes two designs one: a region as small as this has done its work
-REGION_SUPPORT = (3, 20)  # designs for each variable at which its share starts, and is full
 # Its axes may turn from a + b p designs on, for the p = d (d + 1) / 2 numbers in them. With fewer,
 # turned axes only hide what a model can learn of single variables.
 REGION_TURNING = (50, 3)
 ELITE_PER_VARIABLE = 4  # best designs, for d + 2 variables, whose covariance gives its axes
 THINNEST = 1e-4  # its least width over its greatest: BBOB's valleys reach 1e-3
 REGION_WIDTH = 4.0  # deviations of those designs to each side: with 2 it closes in too early
-REGION_DESIGNS, REGION_DESIGNS_PER_VARIABLE = 350, 15  # the nearest ones, for its model
-COARSE_CELLS = 32  # a side: beside a region, the whole space's model keeps one design in each cell
+REGION_DESIGNS = 15  # the nearest ones, for d + 2 variables, make its model
 REGION_REACH = 100  # half-widths beyond which a design says nothing about the region
-ALIGNMENTS = 2  # of its axes with its model's gradients: a lengthscale can then follow a valley
 
 # Replicates
 COSTLY_DESIGNS = 3000  # where the exact GP ends: towards it, new designs give way to replicates

@@ -82,5 +82,4 @@ def spy_on_the_loop(monkeypatch, record):
     spy(surrogate, "fit_gp", lambda *_, **keywords: keywords)
     spy(proposal, "Cursor", request)
     spy(proposal, "_portfolio_within", None)
-    spy(regions.Regions, "_aligned", None)
     spy(regions.Local, "estimate", None)

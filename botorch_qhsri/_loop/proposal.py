@@ -24,8 +24,7 @@ class Proposal:
     def __init__(self, regions: Regions, request: Request, failed: Tensor) -> None:
         request, choices = replace(request, allow_fewer=True), regions.choices
         model, box = regions.model(regions.whole), regions.bounds if choices is None else None
-        whole = replace(request, X_baseline=regions.baseline)
-        self._whole = Cursor(model, box, choices, whole, failed)
+        self._whole = Cursor(model, box, choices, request, failed)
         self._problem, self._region = self._whole.problem, None
         if regions.local is not None:
             self._region = regions.local.region

@@ -21,26 +21,20 @@ class Region:
     Attributes:
         centre: the best design (`d`).
         radius: `d` half-widths of the box around the region, in the designs' units.
-        turns: `d` flags for the columns that the axes may mix.
-        support: from 0 to 1, how far the designs suffice for a model of its own.
-        straight: if the axes are turned, the region along the variables' own axes.
     """
 
     space: Space
     centre: Tensor
     radius: Tensor
-    turns: Tensor
     origin: Tensor
     axes: Tensor
     bounds: Tensor
-    support: float
-    straight: "Region | None" = None
 
     @property
     def share(self) -> float:
         """Of a batch, until its designs can no longer be told apart."""
         is_open = (self.radius > tuning.CONVERGED * self.space.tolerance)[self.space.continuous]
-        return self.support * tuning.REGION_SHARE * bool(is_open.any())
+        return tuning.REGION_SHARE * bool(is_open.any())
 
     @property
     def size(self) -> float:
@@ -60,15 +54,6 @@ class Region:
         step, ordered = U - self.to_local(self.centre[None]), self.space.ordered
         widths = torch.where(self.space.continuous, 1.0, self.radius.clamp_min(1e-300))
         return torch.where(ordered, step / widths, step.sign()).norm(dim=-1)
-
-    def aligned(self, gradients: Tensor) -> "Region":
-        """The region with its axes along the principal directions of `gradients` (`n x d`)."""
-        columns = self.turns.nonzero()[:, 0]
-        directions = torch.nn.functional.normalize(gradients[:, columns], dim=-1, eps=1e-300)
-        rotation = torch.linalg.eigh(directions.T @ directions).eigenvectors
-        return replace(
-            self, axes=self.axes.index_copy(1, columns, self.axes[:, columns] @ rotation)
-        )
 
     def restate(self, request: Request) -> Request:
         """`request` in local coordinates. Its caller keeps `X_avoid` and `min_distance`."""
@@ -115,33 +100,26 @@ def find_region(X: Tensor, rank: Tensor, space: Space, count: int) -> Region | N
     `X` (`n x d`) are some of `count` evaluated designs, with their `rank` (`n`).
     """
     d = int(space.ordered.sum())
-    size = min(tuning.ELITE_PER_VARIABLE * (d + 2), len(X) // 3)
-    if size <= d + 1:
+    size = tuning.ELITE_PER_VARIABLE * (d + 2)
+    if len(X) < 2 * size:
         return None
     centre = space.project(X[rank.argmin()[None]])[0]
     steps = (X - centre) / space.scale
-    near = steps.norm(dim=-1).argsort()[: max(2 * tuning.REGION_DESIGNS, 4 * size)]
+    near = steps.norm(dim=-1).argsort()[: 2 * tuning.REGION_DESIGNS * (d + 2)]
     best, order = rank[near].sort(stable=True)
     if best[0] == best[size - 1]:
         return None  # a plateau has nothing to refine
     covariance = _second_moment(steps[near[order[:size]]])
 
-    start, full = (designs * d for designs in tuning.REGION_SUPPORT)
-    support = min(max((count - start) / (full - start), 0.0), 1.0)
     # A column stays an axis if the best design lies at its bound, so that the search can too.
     inside = (centre > space.lower + space.tolerance) & (centre < space.upper - space.tolerance)
     turns = space.continuous & inside
     turning, (base, each) = int(turns.sum()), tuning.REGION_TURNING
     may_turn = turning > 1 and count >= base + each * turning * (turning + 1) / 2
-    straight = _region(space, centre, covariance, turns & False, support)
-    if not may_turn:
-        return straight
-    return replace(_region(space, centre, covariance, turns, support), straight=straight)
+    return _region(space, centre, covariance, turns & may_turn)
 
 
-def _region(
-    space: Space, centre: Tensor, covariance: Tensor, turns: Tensor, support: float
-) -> Region:
+def _region(space: Space, centre: Tensor, covariance: Tensor, turns: Tensor) -> Region:
     """The region that `covariance` (`d x d`, in the unit cube) spans around `centre`."""
     least = (tuning.THINNEST**2 * covariance.diagonal()[space.continuous].max()).clamp_min(1e-24)
     variance = covariance.diagonal().clamp_min(least)
@@ -163,7 +141,7 @@ def _region(
     axes = torch.where(space.continuous, axes, torch.diag(torch.ones_like(centre)))
     origin = centre * space.continuous
     bounds = torch.where(space.continuous, bounds, around)
-    return Region(space, centre, radius, turns, origin, axes, bounds, support)
+    return Region(space, centre, radius, origin, axes, bounds)
 
 
 def _second_moment(steps: Tensor) -> Tensor:

@@ -48,11 +48,8 @@ class Regions:
     Attributes:
         whole: the models of the whole space.
         local: the region around the best design, if it earns a share of the batch.
-        baseline: the evaluated designs (`n x d`), if `whole` may lack some.
         fitted: the latest regions that were placed and fitted afresh: these, or `earlier`.
     """
-
-    whole: Surrogate
 
     @torch.inference_mode(False)
     def __init__(
@@ -64,14 +61,13 @@ class Regions:
         weights: Tensor | None = None,
         earlier: "Regions | None" = None,
     ) -> None:
-        self._surrogate, self._earlier = surrogate, None
-        if earlier is not None and surrogate.follows_closely(earlier._surrogate):
-            self._earlier, surrogate = earlier, surrogate.keeping(earlier.whole)
-        self.bounds, self.choices, self._weights = bounds, choices, weights
-        self.whole, self.baseline = surrogate, request.X_baseline
+        if earlier is not None and not surrogate.follows_closely(earlier.whole):
+            earlier = None
+        self.whole = surrogate if earlier is None else surrogate.keeping(earlier.whole)
+        self.bounds, self.choices, self._weights, self._earlier = bounds, choices, weights, earlier
         self.local: Local | None = None
         self._space = space = Space(bounds, **request.constraints)
-        self._outcomes = outcomes = Outcomes.read(
+        self._outcomes = Outcomes.read(
             surrogate.num_outputs if weights is None else weights,
             bounds,
             request.posterior_transform,
@@ -81,22 +77,8 @@ class Regions:
         if choices is not None or is_paper or not space.continuous.any():
             return
         self._X, Y = surrogate.results(space.tolerance)
-        if outcomes.of(Y[:2])[0].shape[1] > 1:
-            return
-        if (earlier := self._earlier) is not None:
-            if (local := earlier.local) and (near := self._within(local.region)):
-                self.local = Local(local.region, near.keeping(local.surrogate))
-            if earlier.whole is earlier._surrogate:  # it was not coarse
-                return
-        rank = outcomes.rank(*(surrogate.estimate(self._X) if surrogate.is_noisy else [Y]))
-        rank = rank.masked_fill(~space.contains(self._X), torch.inf)
-        if earlier is None:
-            if (local := self._place(self._X[rank.isfinite()], rank[rank.isfinite()])) is None:
-                return
-            self.local = self._aligned(local) if local.region.share > 0 else None
-        if not surrogate.is_noisy:
-            self.baseline = self._X[rank.argsort(stable=True)]
-            self.whole = surrogate.coarse(self.baseline)
+        if self._outcomes.of(Y[:2])[0].shape[1] == 1:
+            self.local = self._placed(Y) if earlier is None else self._kept(earlier.local)
 
     @property
     def fitted(self) -> "Regions":
@@ -123,43 +105,49 @@ class Regions:
         own = output_correlations(latent_model(local.surrogate.model), U)
         return torch.where(near, own, R) * (near[:, None] == near)
 
-    def _place(self, X: Tensor, rank: Tensor) -> Local | None:
-        """The region of the best of the designs `X`.
+    def _kept(self, local: Local | None) -> Local | None:
+        if local is None or (near := self._within(local.region)) is None:
+            return None
+        return Local(local.region, near.keeping(local.surrogate))
+
+    def _placed(self, Y: Tensor) -> Local | None:
+        """The region of the best designs, whose mean results are `Y` (`n x m`).
 
         Under noise, its own model sees finer detail than the one that ranked them. It ranks them
         again, for as long as that halves the region.
         """
-        space, local = self._space, None
-        while True:
-            region = find_region(X, rank, space, len(self._X))
+        inside, is_noisy = self._space.contains(self._X), self.whole.is_noisy
+        X, local = self._X[inside], None
+        while len(X):
+            rank = self._rank_under_noise(X, local) if is_noisy else self._outcomes.rank(Y[inside])
+            region = find_region(X[rank.isfinite()], rank[rank.isfinite()], self._space, len(Y))
             if region is None or (local is not None and 2 * region.size > local.region.size):
-                return local
+                break
             if (surrogate := self._within(region)) is None:
-                return local
+                break
             local = Local(region, surrogate)
-            if not surrogate.is_noisy:
-                return local
+            if not is_noisy:
+                break
             X = X[local.reaches(X)]
-            rank = self._outcomes.rank(*local.estimate(X))
+        return local if local is not None and local.region.share > 0 else None
+
+    def _rank_under_noise(self, X: Tensor, local: Local | None) -> Tensor:
+        """The ranks (`n`) of the designs `X`: infinite within one run's noise of the best.
+
+        Runs say little about differences that small, so those designs must not shrink the region.
+        """
+        surrogate, outcomes = self.whole if local is None else local.surrogate, self._outcomes
+        U = X if local is None else local.region.to_local(X)
+        mean, deviation = surrogate.estimate(U)
+        rank = outcomes.rank(mean, deviation)
+        best = rank.argmin()[None]
+        least = outcomes.at_worst(mean[best], surrogate.noise(U[best]))
+        is_level = (outcomes.of(mean)[0] > least)[:, 0] & outcomes.feasible(mean)
+        return rank.masked_fill(is_level.index_fill(0, best, False), torch.inf)
 
     def _within(self, region: Region) -> Surrogate | None:
-        size = max(tuning.REGION_DESIGNS, tuning.REGION_DESIGNS_PER_VARIABLE * self._space.d)
+        size = tuning.REGION_DESIGNS * (self._space.d + 2)
         reach = region.distance(region.to_local(self._X)).sort().values[:size][-1] * (1 + 1e-9)
         # Under noise, every run inside the region counts.
         reach = reach.clamp(float(self.whole.is_noisy), tuning.REGION_REACH)
         return self.whole.within(region, float(reach))
-
-    def _aligned(self, local: Local) -> Local:
-        """`local` with its axes along its models' gradients, or along the variables if likelier."""
-        # The valleys of a misfit are not those of its residuals, and noise hides those of a model.
-        straight, surrogate = local.region.straight, local.surrogate
-        if straight is None or not surrogate.is_quiet or surrogate.models_residuals:
-            return local
-        region, guide = local.region, local.surrogate.only(self._outcomes.objective_outputs)
-        for _ in range(tuning.ALIGNMENTS):
-            aligned = region.aligned(guide.gradients())
-            region, guide = aligned, guide.moved(region, aligned, exact=True)
-        if (rival := guide.moved(region, straight, exact=True)).loss() < guide.loss():
-            region, guide = straight, rival
-        is_final = not self.whole.is_noisy and guide.num_outputs == self.whole.num_outputs
-        return Local(region, guide if is_final else local.surrogate.moved(local.region, region))

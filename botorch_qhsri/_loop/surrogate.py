@@ -19,12 +19,8 @@ from botorch_qhsri._models.misfit import MisfitGP, fit_misfit
 from botorch_qhsri._models.posterior import MarginalPosterior, read_posterior
 from botorch_qhsri._models.posterior.models import evaluating
 from botorch_qhsri._models.warp import WarpedGP, warp_of
-from botorch_qhsri._models.warp_choice import fit_warped, is_quiet
-from botorch_qhsri._problem.space.rows import (
-    first_copies,
-    first_in_each_cell,
-    same_design_tolerance,
-)
+from botorch_qhsri._models.warp_choice import fit_warped
+from botorch_qhsri._problem.space.rows import first_copies
 from botorch_qhsri._qhsri.warped import latent_model
 
 
@@ -101,21 +97,6 @@ class Surrogate:
     def is_noisy(self) -> bool:
         return self.noisy or any(table.Yvar is not None for table in self.tables.values())
 
-    @property
-    def is_quiet(self) -> bool:
-        """Whether there is no noise, or too little to reorder the designs."""
-        return not self.is_noisy or all(
-            is_quiet(table.X[y.isfinite()], y[y.isfinite()])
-            for table in self.tables.values()
-            for y in table.Y.T
-        )
-
-    @property
-    def models_residuals(self) -> bool:
-        """Whether a table has residuals that are smooth enough to model."""
-        has_some = any(table.residuals is not None for table in self.tables.values())
-        return has_some and any(isinstance(latent_model(m), MisfitGP) for m in self.fit_all())
-
     def fit(self, table: Table, warm_start: Model | None) -> Model:
         if table.residuals is not None:
             runs = read_runs(table.X, table.Y, None, self.bounds, self.cat_dims)
@@ -175,12 +156,21 @@ class Surrogate:
     def estimate(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and deviation (`n x m`) without noise at `X` (`n x d`), in float64."""
         mean, variance = self.latent_posterior.moments(X.double())
+        return self.in_own_units(X, mean, variance)[0], self._deviation(mean, variance)
+
+    @torch.no_grad()
+    def noise(self, X: Tensor) -> Tensor:
+        """The deviation (`n x m`) of one run at `X` (`n x d`)."""
+        return self._deviation(self.latent_posterior.mean(X), self.latent_posterior.noise(X))
+
+    def _deviation(self, mean: Tensor, variance: Tensor) -> Tensor:
+        """In the outputs' own units, from moments in the warped space."""
         deviation, stop = variance.sqrt(), 0
         for model in self.fit_all():
             own = slice(stop, stop := stop + model.num_outputs)
             if isinstance(model, WarpedGP):
                 deviation[:, own] = model.outcome_transform.spread(mean[:, own], variance[:, own])
-        return self.in_own_units(X, mean, variance)[0], deviation
+        return deviation
 
     def results(self, tolerance: Tensor) -> tuple[Tensor, Tensor]:
         """The distinct designs (`n x d`), and each output's mean result there (`n x m`) or NaN."""
@@ -195,49 +185,6 @@ class Surrogate:
             columns.append(mean.masked_fill(runs == 0, torch.nan))
         return X[heads], torch.cat(columns, -1)
 
-    def coarse(self, ranked: Tensor) -> "Surrogate":
-        """Models that keep one design in each small cell, the first of `ranked` (`n x d`).
-
-        Designs that crowd into a region would otherwise set the warp and the lengthscales. A single
-        variable gets as many cells as two.
-        """
-        bounds = self.bounds.double()
-        ranges = (bounds[1] - bounds[0]).masked_fill(bounds[1] == bounds[0], 1)
-        cells = tuning.COARSE_CELLS ** (2 if (bounds[1] > bounds[0]).sum() == 1 else 1)
-        kept = ranked[first_in_each_cell((ranked - bounds[0]) / ranges, cells)]
-        if len(kept) > 0.9 * len(ranked):  # not worth a second fit
-            return self
-        tables = {}
-        for key, table in self.tables.items():
-            first = first_copies(torch.cat([kept, table.X.double()]), same_design_tolerance(ranges))
-            rows = first[len(kept) :] < len(kept)
-            tables[key] = table.rows(rows) if rows.any() else table
-        return replace(self, tables=tables)
-
-    def only(self, outputs: list[int]) -> "Surrogate":
-        """Models of some of the outputs."""
-        if len(outputs) == self.num_outputs:
-            return self
-        tables, stop = {}, 0
-        for key, table in self.tables.items():
-            start, stop = stop, stop + table.Y.shape[1]
-            if own := [output - start for output in outputs if start <= output < stop]:
-                tables[key] = table.columns(own)
-        return replace(self, tables=tables, warm_starts={})
-
-    @torch.no_grad()
-    def gradients(self) -> Tensor:
-        """At the first table's designs, the gradients (`n x d`) of each warped output in turn."""
-        X, _ = group_rows(next(iter(self.tables.values())).X)
-        mean, _, vjp = self.latent_posterior.moments_and_gradient(X)
-        weights = torch.eye(mean.shape[1], dtype=mean.dtype, device=mean.device)
-        return torch.cat([vjp(each.expand_as(mean), torch.zeros_like(mean)) for each in weights])
-
-    def loss(self) -> float:
-        """Minus the log probability of the fits."""
-        models = map(latent_model, self.fit_all())
-        return sum(prior.loss for model in models for prior in model._fitted_priors)
-
     def within(self, region: Region, reach: float) -> "Surrogate | None":
         """Models of the runs within `reach` of `region`, in its coordinates, if each has some."""
         tables = {}
@@ -248,21 +195,3 @@ class Surrogate:
         if not all(len(table.X) for table in tables.values()):
             return None
         return replace(self, tables=tables, bounds=region.bounds, warm_starts={})
-
-    def moved(self, source: Region, target: Region, exact: bool = False) -> "Surrogate":
-        """Models of the same runs, with any warps so far, in another region's coordinates.
-
-        If `exact`, noise is taken for detail that the kernel cannot follow, which costs less.
-        """
-        tables = {}
-        for key, table in self.tables.items():
-            designs, group = group_rows(table.X)
-            U = target.to_local(source.to_designs(designs))[group]
-            table = replace(table, X=U, residuals=None)
-            if isinstance(model := self.warm_starts.get(key), WarpedGP):
-                table = replace(table, warp=model.outcome_transform)
-            elif model is not None:
-                table = replace(table, directions=())
-            tables[key] = replace(table, Yvar=None) if exact else table
-        noisy = self.noisy and not exact
-        return replace(self, tables=tables, bounds=target.bounds, noisy=noisy, warm_starts={})

@@ -16,13 +16,12 @@ from botorch_qhsri._models.kernel import Hyperparameters
 from botorch_qhsri._models.likelihood import Hyperprior, Likelihood, Observations, residuals
 from botorch_qhsri._models.noise import ConstantNoise, Noise, fit_noise
 
+# Long lengthscales explain few or noisy results about as well as any, by a function that is flat or
+# linear. A search then goes to the corners, finds them flat too, and never returns. So lengthscales
+# yield only to clear evidence, and all of them grow only along with the function's range.
+_NOISY_PRIOR = Hyperprior((0.25, 0.65), variance=(1.0, 1.0), noise_factor=(1.0, 2.0), shared=0.8)
 # Without noise the factor is a nugget, which takes up what the kernel cannot follow.
-# With a wider prior on the lengthscales, a few results are explained by one variable's wiggles.
-EXACT_PRIOR = Hyperprior(lengthscale=(0.3, 1.0), variance=(1.0, 1.5), noise_factor=(1e-6, 4.0))
-# Noisy data are often explained about as well by a flat function, after which a search has no
-# reason to look anywhere. So each lengthscale yields only to clear evidence. All of them may grow
-# together, or a smooth function of many variables would be taken for a rough one.
-_NOISY_PRIOR = Hyperprior((0.25, 0.65), variance=(2.0, 0.65), noise_factor=(1.0, 2.0), shared=0.8)
+EXACT_PRIOR = Hyperprior((0.3, 0.7), variance=(1.0, 1.5), noise_factor=(1e-6, 4.0), shared=0.8)
 _PILOT = 128  # designs on which fresh starts compete; on more, the fits were no better
 _MOST_FOR_ONE_PILOT = 2400  # designs: with more, the kernels compete on two whole blocks
 _FIRST_NOISE = 0.2  # of the outcomes' variance, is where the fit of single runs starts

@@ -71,7 +71,6 @@ class Hyperparameters:
     variance: float
     mean: float
     noise_factor: float
-    loss: float = 0.0  # of the fit that found it: minus its log probability, up to a constant
 
     def lengthscale_like(self, U: Tensor) -> Tensor:
         return U.new_tensor(self.lengthscale)

@@ -35,12 +35,17 @@ _NOISY_STARTS = ((0.3, 1.0), (1.0, 1.0))  # a longer one would find flat functio
 
 @dataclass(frozen=True)
 class Hyperprior:
-    """Log-normal priors, each as its median and the deviation of its logarithm."""
+    """Log-normal priors, each as its median and the deviation of its logarithm.
+
+    Attributes:
+        shared: a further deviation, of a factor on all the lengthscales and on the function's own
+            deviation at once. It makes a function smoother, and leaves its slopes as they are.
+    """
 
     lengthscale: tuple[float, float]  # the median is multiplied by sqrt(d), or d / sqrt(n) if more
     variance: tuple[float, float]
     noise_factor: tuple[float, float]
-    shared: float = 0.0  # a further deviation, of a factor on all the lengthscales
+    shared: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -95,7 +100,8 @@ class Likelihood:
         lengthscale = (prior.lengthscale[0] * stretch, prior.lengthscale[1])
         medians, deviations = np.array([lengthscale] * d + [prior.variance, prior.noise_factor]).T
         covariance = np.diag(deviations**2)
-        covariance[:d, :d] += prior.shared**2 * np.outer(varies, varies)
+        smoother = prior.shared * np.concatenate([varies, [2, 0]])
+        covariance += np.outer(smoother, smoother)
         self.centre, self.precision = np.log(medians), np.linalg.inv(covariance)
         self._eye = np.eye(d + 2, dtype=bool)
         self.lower = np.log([1e-3] * d + [1e-6, 1e-12])
@@ -164,8 +170,7 @@ class Likelihood:
         return self.evaluate(start.kernel, theta.clip(self.lower, self.upper), rescale=True)
 
     def _optimum(self, point: _Point) -> tuple[Hyperparameters, float]:
-        found = self._hyperparameters(point.kernel, point.theta, point.mean)
-        return replace(found, loss=point.loss), point.loss
+        return self._hyperparameters(point.kernel, point.theta, point.mean), point.loss
 
     def _hyperparameters(self, kernel: str, theta: np.ndarray, mean: float) -> Hyperparameters:
         *lengthscale, variance, factor = np.exp(theta).tolist()
@@ -239,9 +244,9 @@ class Likelihood:
 
     def _best_shift(self, theta: np.ndarray, misfit: float) -> float:
         """What to add to the logarithms of both the variance and the noise factor."""
-        precision = self.precision[-2:, -2:].sum(0)
-        slope = self._size + self.data.dof + 2 * precision @ (theta - self.centre)[-2:]
-        bend = 2 * precision.sum()
+        precision = self.precision[-2:].sum(0)
+        slope = self._size + self.data.dof + 2 * precision @ (theta - self.centre)
+        bend = 2 * precision[-2:].sum()
         # The root of slope + bend * shift = misfit * exp(-shift).
         omega = wrightomega(math.log(misfit / bend + 1e-300) + slope / bend)
         shift = max(omega - slope / bend, *(self.lower - theta)[-2:])

@@ -107,6 +107,10 @@ class Outcomes:
         values = self.transform.evaluate(Y)
         return values[:, None] if values.ndim == 1 else values, sums
 
+    def at_worst(self, Y: Tensor, margin: Tensor) -> Tensor:
+        """The objectives (`n x p`) if each output is worse than `Y` by `margin` (`n x m`)."""
+        return self.of(Y - margin * Y.new_tensor(self.directions))[0]
+
     def feasible(self, Y: Tensor) -> Tensor:
         """Mask of the rows of `Y` (`n x m`) whose outcomes are all known and within the limits."""
         objectives, constrained = self.of(Y)
@@ -121,7 +125,7 @@ class Outcomes:
         """
         (objectives, constrained), feasible = self.of(Y), self.feasible(Y)
         if deviation is not None:
-            objectives = self.of(Y - tuning.CAUTION * deviation * Y.new_tensor(self.directions))[0]
+            objectives = self.at_worst(Y, tuning.CAUTION * deviation)
         excess = (constrained - constrained.clamp(*self.limits)).abs()
         usual = excess.masked_fill(excess == 0, torch.nan).nanmedian(0).values.nan_to_num(1.0)
         rank = len(Y) + (excess / usual).sum(-1) + 0 * objectives.sum(-1)

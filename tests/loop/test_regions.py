@@ -4,11 +4,7 @@ import pytest
 import torch
 from botorch.acquisition.objective import PosteriorTransform, ScalarizedPosteriorTransform
 
-from botorch_qhsri import (
-    Optimizer,
-    QHSRIOptions,
-    _tuning,
-)
+from botorch_qhsri import Optimizer, QHSRIOptions
 from botorch_qhsri._loop.region import find_region
 from botorch_qhsri._problem.space import Space
 from tests.support import F64, SEED, assert_valid, terms, unit_box
@@ -43,8 +39,7 @@ def test_the_region_follows_a_valley_and_gives_up_its_share_as_it_converges():
             torch.testing.assert_close(region.to_designs(region.to_local(X)), X, rtol=0, atol=1e-14)
     assert shares == sorted(shares, reverse=True) and shares[0] >= 0.5 and shares[-1] == 0
     wide = torch.rand(400, 12, dtype=F64)
-    regions = (region_of(wide[:n], wide[:n].norm(dim=-1)) for n in (53, 400))
-    assert [region.share / _tuning.REGION_SHARE for region in regions] == pytest.approx([1 / 12, 1])
+    assert [region_of(wide[:n], wide[:n, 0]) is None for n in (111, 112)] == [True, False]
     assert region_of(X, 0 * X[:, 0]) is None
 
 
@@ -52,19 +47,7 @@ def test_axes_turn_only_once_the_designs_suffice():
     X = 0.5 + 0.05 * (torch.randn(400, 1, dtype=F64) + 0.2 * torch.randn(400, 12, dtype=F64))
     for n, turned in ((250, False), (400, True)):
         region = region_of(X[:n], (X[:n] - 0.5).norm(dim=-1))
-        assert region.support == 1
         assert bool((region.axes - region.axes.diagonal().diag()).any()) == turned
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("rotated", [False, True])
-def test_axes_turn_only_if_the_results_speak_for_it(rotated):
-    turn = torch.linalg.qr(torch.randn(3, 3, dtype=F64)).Q if rotated else torch.eye(3, dtype=F64)
-    X = torch.rand(150, 3, dtype=F64)
-    optimizer = Optimizer(unit_box(3), maximize=False, warp=False, seed=0)
-    optimizer.tell(X, (((X - 0.5) @ turn).abs() ** 1.5) @ X.new_tensor([1.0, 10.0, 100.0]))
-    optimizer.ask(10)
-    assert bool(optimizer._planner.plan._proposal._region.turns.any()) == rotated
 
 
 @pytest.mark.slow

@@ -68,7 +68,7 @@ def test_a_crash_code_among_the_few_is_set_aside(derivatives):
 
 
 def test_only_the_same_runs_with_a_few_more_count_as_close():
-    earlier = regions_of(started()[0])._surrogate
+    earlier = regions_of(started()[0]).whole
     ((key, table),) = earlier.tables.items()
 
     def is_close(rows, Y=table.Y):
