@@ -43,7 +43,7 @@ REGION_TURNING = (50, 3)
 ELITE_PER_VARIABLE = 4  # best designs, for d + 2 variables, whose covariance gives its axes
 THINNEST = 1e-4  # its least width over its greatest: BBOB's valleys reach 1e-3
 REGION_WIDTH = 4.0  # deviations of those designs to each side: with 2 it closes in too early
-REGION_DESIGNS = 15  # the nearest ones, for d + 2 variables, make its model
+REGION_DESIGNS = 15  # the nearest, for d + 2 variables, make its model: 30 gain nothing
 REGION_REACH = 100  # half-widths beyond which a design says nothing about the region
 
 # Replicates

@@ -83,3 +83,8 @@ def spy_on_the_loop(monkeypatch, record):
     spy(proposal, "Cursor", request)
     spy(proposal, "_portfolio_within", None)
     spy(regions.Local, "estimate", None)
+    spy(regions.Regions, "_rank_under_noise", None)
+    rank = regions.Regions._rank_under_noise
+    monkeypatch.setattr(  # the first ranking is what fits the whole space's model
+        regions.Regions, "_rank_under_noise", lambda s, *a: s.whole.fit_all() and rank(s, *a)
+    )

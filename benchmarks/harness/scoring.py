@@ -17,6 +17,7 @@ from benchmarks.problems.scored.base import Pool
 from benchmarks.problems.scored.families import Case
 from botorch_qhsri import QHSRIOptions
 from botorch_qhsri import _tuning as tuning
+from botorch_qhsri._loop.surrogate import Surrogate
 from botorch_qhsri._qhsri.batch.rounds import BatchInRounds
 
 # Each in a box, and on a pool.
@@ -36,6 +37,7 @@ class Variant:
     constants: dict[str, Any]
     keywords: dict[str, Any]
     sharpe: bool = True  # if not, the weights choose nothing, and EI alone fills each round
+    signal: bool = True  # if not, designs that differ by less than the noise shrink the region too
 
     @classmethod
     def parse(cls, text: str) -> "Variant":
@@ -53,8 +55,9 @@ class Variant:
         names = settings.keys() & {field.name for field in fields(QHSRIOptions)}
         if names:
             settings["options"] = QHSRIOptions(**{name: settings.pop(name) for name in names})
-        sharpe = settings.pop("sharpe", True)
-        return cls(constants if sharpe else constants | {"SHARPE_SHARE": 0}, settings, sharpe)
+        sharpe, signal = (settings.pop(name, True) for name in ("sharpe", "signal"))
+        constants |= {} if sharpe else {"SHARPE_SHARE": 0}
+        return cls(constants, settings, sharpe, signal)
 
     @contextmanager
     def applied(self) -> Iterator[None]:
@@ -68,6 +71,8 @@ class Variant:
                     return choose(batch, found, portfolio, portfolio.lead[: len(batch.X) == 0])
 
                 stack.enter_context(mock.patch.object(BatchInRounds, "_choose", by_ei))
+            if not self.signal:
+                stack.enter_context(mock.patch.object(Surrogate, "noise", return_value=0.0))
             yield
 
 

@@ -40,6 +40,7 @@ def test_a_command_reads_its_own_arguments(name, capsys):
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("short_nsga2", "stock_qlogehvi")
+@pytest.mark.filterwarnings("ignore:The model predicts held-out runs")  # from so few, it may not
 def test_quick_runs_at_its_smallest_size_and_is_reported(tmp_path, capsys):
     run(tmp_path, "quick --seeds 1 --q 1 --batches 1")
     files = stored(tmp_path / "quick")

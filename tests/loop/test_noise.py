@@ -55,11 +55,23 @@ def test_a_batch_reaches_beyond_a_crowd_in_which_noise_hides_the_slope():
     assert (optimizer.ask(200) - 0.5).norm(dim=-1).quantile(0.85) > 0.1
 
 
+@pytest.mark.slow
+def test_the_region_shrinks_only_as_far_as_the_noise_allows():
+    steps = torch.randn(300, 2, dtype=F64) * torch.logspace(-4, -0.8, 300, dtype=F64)[:, None]
+    X, sizes = (0.5 + steps).clamp(0, 1), []
+    for noise in (1e-2, 1e-5):
+        optimizer = Optimizer(unit_box(2), noisy=True, maximize=False, seed=0)
+        optimizer.tell(X, (X - 0.5).square().sum(-1).add(noise * torch.randn(300) / 10))
+        optimizer.ask(1)
+        # The bowl rises by one run's noise at this distance.
+        sizes.append(optimizer._planner._regions.local.region.size / (noise / 10) ** 0.5)
+    assert min(sizes) > 1 and max(sizes) < 20
+
+
 def test_one_lucky_run_in_a_little_known_place_is_not_the_answer():
     X = torch.cat([torch.rand(30, 1, dtype=F64).repeat(10, 1) / 4, torch.ones(1, 1, dtype=F64)])
-    Y = torch.randn(301, dtype=F64)
-    Y[:300] -= Y[:300].mean()
-    Y[300] = 1.5
+    noise = torch.randn(10, 30, dtype=F64)
+    Y = torch.cat([(noise - noise.mean(0)).flatten(), noise.new_full((1,), 2.0)])
     optimizer = Optimizer(unit_box(1), noisy=True, seed=0, warp=False)
     optimizer.tell(X, Y)
     with warnings.catch_warnings(action="ignore"):  # the outcome is flat, and we say so

@@ -161,7 +161,15 @@ def test_weak_signals_do_not_collapse_into_a_flat_confident_fit():
         X = uniform(30, 6).repeat(5, 1)
         model = fit_gp(X, torch.randn(150), unit_bounds(6), noisy=True)
         unexplored = model.posterior(uniform(50, 6)).variance.median()
-        assert unexplored > 0.15 * (1 / 5)  # the variance of a design's mean is 1 / 5
+        assert unexplored > 1 / 150  # what a constant function would leave of it
+
+
+def test_a_noisy_plateau_is_not_explained_by_long_lengthscales():
+    """Those would send the next batch to the corners, which look as flat."""
+    for _ in range(6):
+        X = torch.cat([uniform(50, 6), uniform(100, 6).round()])
+        model = fit_gp(X, torch.randn(150), unit_bounds(6), noisy=True)
+        assert sorted(model._fitted_priors[0].lengthscale)[3] < 1.5
 
 
 @pytest.mark.parametrize("noisy", [False, True])

@@ -10,7 +10,7 @@ from botorch_qhsri._models.blocks import partition
 from botorch_qhsri._models.likelihood import Hyperprior, Likelihood, Observations, residuals
 from tests.models.helpers import uniform, wave
 
-PRIOR = Hyperprior(lengthscale=(0.2, 1.0), variance=(1.0, 1.0), noise_factor=(1.0, 2.0))
+PRIOR = Hyperprior((0.2, 1.0), variance=(1.0, 1.0), noise_factor=(1.0, 2.0), shared=0.5)
 THETA = np.log([0.4, 0.7, 1.1, 1.3, 0.8])
 kernels = pytest.mark.parametrize("kernel", ["rbf", "matern52"])
 
@@ -43,7 +43,11 @@ def test_loss_is_the_log_density_under_gpytorchs_kernel(kernel, cat_dims):
             for part in (slice(21), slice(21, None))
         )
         density += chi2(12, scale=prior.noise_factor).logpdf(9) + norm(0, 2).logpdf(point.mean)
-        density += norm(np.log([0.2 * 3**0.5] * 3 + [1, 1]), [1, 1, 1, 1, 2]).logpdf(theta).sum()
+        shared = 0.5 * np.array([1, 1, 1, 2, 0])  # a variance grows as the square
+        covariance = np.diag([1, 1, 1, 1, 4]) + np.outer(shared, shared)
+        density += multivariate_normal(np.log([0.2 * 3**0.5] * 3 + [1, 1]), covariance).logpdf(
+            theta
+        )
         return point.loss + density
 
     assert gap(THETA) == pytest.approx(gap(THETA[::-1] - 0.5), abs=1e-4)
