@@ -53,8 +53,7 @@ def fit_warped(
         for output, sign in [pair for pair in used if pair[0] not in linear]:
             rows = Y[:, output].isfinite() & kept
             y, cat_dims = sign * Y[rows, output], runs.cat_dims
-            is_blurred = noisy and not is_quiet(U[rows], y)
-            chosen = (_keeping_the_mean if is_blurred else _choose)(U[rows], y, cat_dims)
+            chosen = (_keeping_the_mean if noisy else _choose)(U[rows], y, cat_dims)
             parameters[output] = chosen * Y.new_tensor([sign, 1, sign])
         knot, unit, side = parameters.T.contiguous()
         warp = OutcomeWarp(knot, torch.where(side == 0, units_of(Y[kept], X.dtype), unit), side)
@@ -70,23 +69,6 @@ def units_of(Y: Tensor, dtype: torch.dtype) -> Tensor:
     size, (least, most) = Y.abs().masked_fill(Y == 0, torch.nan), _ORDINARY[dtype]
     largest, usual = size.nan_to_num().amax(0), size.nanmedian(0).values
     return torch.where(((largest < least) & (largest > 0)) | (usual > most), largest, 1.0)
-
-
-def is_quiet(X: Tensor, y: Tensor) -> bool:
-    """Whether replicates show that noise hardly reorders the designs of the runs `X` and `y`.
-
-    So it is if no design's runs reach across as many designs as count for leaders.
-    """
-    designs, group = group_rows(X)
-    if (group.bincount() > 1).sum() < _FEWEST:
-        return False
-    low, high = (
-        y.new_zeros(len(designs)).scatter_reduce(0, group, y, end, include_self=False)
-        for end in ("amin", "amax")
-    )
-    ordered = (low / 2 + high / 2).sort().values
-    across = torch.searchsorted(ordered, high) - torch.searchsorted(ordered, low)
-    return bool(across.max() < tuning.LEADERS * len(designs))
 
 
 def penalised_runs(runs: Runs, noisy: bool, used: Sequence[tuple[int, int]]) -> Tensor:

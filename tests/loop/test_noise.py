@@ -8,7 +8,6 @@ import torch
 
 from botorch_qhsri import Optimizer, fit_gp
 from botorch_qhsri._campaign.leaders import _supported
-from botorch_qhsri._models.warp_choice import is_quiet
 from tests.support import F64, SEED, unit_box
 
 
@@ -106,13 +105,3 @@ def test_an_estimate_yields_to_runs_that_contradict_it(sign):
 
     assert answer(10, -1, 50) == [100, 2, 50]
     assert answer(95, 1.5, 6) == [95, 1.5, 6]
-
-
-@pytest.mark.parametrize(
-    ("share", "chance", "expected"), [(0.01, 0, True), (1, 0, False), (0.01, 0.1, False)]
-)
-def test_noise_is_slight_if_replicates_keep_their_designs_place(share, chance, expected):
-    X = torch.linspace(0, 1, 100, dtype=F64).repeat(3)[:, None]
-    y = noisy((3 * X[:, 0]).exp(), share) + 50 * (torch.rand(300) < chance)
-    assert is_quiet(X, y) == expected
-    assert not is_quiet(X[:100], y[:100])  # without replicates nothing shows it
