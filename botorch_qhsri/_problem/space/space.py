@@ -106,10 +106,6 @@ class Space:
         levels, unordered = self.levels.by_column if self.levels else {}, self._unordered.tolist()
         return {c: values for c, values in levels.items() if (c not in unordered) == ordered}
 
-    def same_categories(self, A: Tensor, B: Tensor) -> Tensor:
-        """Mask (`...`): do `A` and `B` (`... x d`) agree in every unordered column?"""
-        return (A[..., self._unordered] == B[..., self._unordered]).all(-1)
-
     def rounded(self, X: Tensor) -> Tensor:
         """`X` as it would be returned, in float64."""
         return X.to(self.dtype).double()
