@@ -51,6 +51,8 @@ class Regions:
         fitted: the latest regions that were placed and fitted afresh: these, or `earlier`.
     """
 
+    whole: Surrogate
+
     @torch.inference_mode(False)
     def __init__(
         self,
