@@ -9,7 +9,7 @@ from botorch_qhsri._loop.surrogate import Surrogate
 from botorch_qhsri._models.base import SummaryGP
 from botorch_qhsri._models.blocks import shuffled
 from botorch_qhsri._models.data import pool, read_runs, to_unit_cube
-from botorch_qhsri._models.kernel import Hyperparameters
+from botorch_qhsri._models.kernel import Hyperparameters, inverse_of
 from botorch_qhsri._models.likelihood import JITTER
 from botorch_qhsri._models.warp import WarpedGP
 
@@ -61,7 +61,7 @@ def held_out_errors(
     _, count, _, mean, _ = pool(group, y, torch.ones_like(y))
     noise = noise + count * JITTER[torch.float64] * prior.variance
     covariance = prior.covariance(U, U) + (noise / count).diag()
-    precision = torch.cholesky_inverse(torch.linalg.cholesky(covariance))
+    precision = inverse_of(covariance)
     total = precision.sum(0)
     precision = precision - total.outer(total) / total.sum()
     # First without the whole design, and then with its other runs put back.

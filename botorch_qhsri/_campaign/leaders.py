@@ -13,6 +13,7 @@ from botorch_qhsri._core.random import make_generator, normal
 from botorch_qhsri._errors import NoResultError
 from botorch_qhsri._loop.planner import Planner
 from botorch_qhsri._loop.state import Snapshot
+from botorch_qhsri._models.estimate import AGREEING_RUNS
 from botorch_qhsri._models.warp_choice import units_of
 from botorch_qhsri._problem.named import NamedSpace
 from botorch_qhsri._problem.objectives import Objectives
@@ -20,7 +21,6 @@ from botorch_qhsri._problem.objectives import Objectives
 _DRAWS = 2048  # joint ones: a probability then has a standard error of 0.011 at most
 _MARGINAL_DRAWS = 32  # for the deviations of the objectives, which only screen designs
 _BLOCK, _RIVALS = 128, 256  # designs in one joint draw: leaders, and those likeliest to beat them
-_AGREEING_RUNS = 8  # an output is exact if it has this many repeats, and none has differed
 _BEYOND_DOUBT = 0.9999
 _NEGLIGIBLE_TRADE = 1e-3  # giving up less than this for a gain of one is no trade-off
 
@@ -69,7 +69,7 @@ class Standings:
         X, Y = domain.tensor(designs), domain.tensor(scored[first] + total / runs[:, None])
         deviation = torch.zeros_like(Y)
         if planner.settings.noisy:
-            agree = (excess == 0).all(0) & (len(state.X) - len(designs) >= _AGREEING_RUNS)
+            agree = (excess == 0).all(0) & (len(state.X) - len(designs) >= AGREEING_RUNS)
             is_exact = torch.from_numpy(agree).to(Y.device)
             mean, deviation = planner.estimate(state, X)
             own, said = (each.double().cpu().numpy() for each in (Y, mean))

@@ -14,7 +14,7 @@ from botorch_qhsri._models.blocks import fitting_blocks, partition
 from botorch_qhsri._models.data import Runs, Summary, pool, summarise, to_unit_cube
 from botorch_qhsri._models.kernel import Hyperparameters
 from botorch_qhsri._models.likelihood import Hyperprior, Likelihood, Observations, residuals
-from botorch_qhsri._models.noise import ConstantNoise, Noise, fit_noise
+from botorch_qhsri._models.noise import LEAST_NOISE, ConstantNoise, Noise, fit_noise
 
 # Long lengthscales explain few or noisy results about as well as any, by a function that is flat or
 # linear. A search then goes to the corners, finds them flat too, and never returns. So lengthscales
@@ -25,6 +25,8 @@ EXACT_PRIOR = Hyperprior((0.3, 0.7), variance=(1.0, 1.5), noise_factor=(1e-6, 4.
 _PILOT = 128  # designs on which fresh starts compete; on more, the fits were no better
 _MOST_FOR_ONE_PILOT = 2400  # designs: with more, the kernels compete on two whole blocks
 _FIRST_NOISE = 0.2  # of the outcomes' variance, is where the fit of single runs starts
+AGREEING_RUNS = 8  # an output is exact if it has this many repeats, and none has differed
+_ROUNDING = 1e-24  # a sum of standardised squares that is no noise
 _KNOWN_DOF = 50.0  # a known variance weighs in the noise model as this many replicates do
 
 
@@ -62,6 +64,9 @@ def estimate_outputs(
         fit = _OutputFit(summarise(runs, j), U, runs.cat_dims, seed, jitter)
         if not noisy and runs.Yvar is None:
             estimates.append(fit.without_noise(kernel, earlier, keep=kept is not None))
+        elif fit.runs_agree():  # only a nugget can then take up a jump, but it is no run's noise
+            exact = fit.without_noise(kernel, earlier, keep=False)
+            estimates.append(replace(exact, noise=ConstantNoise(LEAST_NOISE)))
         elif kept and earlier:
             estimates.append(fit.with_kept_noise(earlier, kept._noise[j], kept._scales[j]))
         else:
@@ -107,6 +112,10 @@ class _OutputFit:
         self.dof = (summary.count - 1) * self.learnt
         self.squares = _untie(summary.squares / self.scale**2, self.dof)
         self.blocks = fitting_blocks(self.U, seed, thorough=True)
+
+    def runs_agree(self) -> bool:
+        enough = self.learnt.all() & (self.dof.sum() >= AGREEING_RUNS)
+        return bool(enough & (self.squares.max() < _ROUNDING))
 
     def without_noise(self, kernel: str, earlier: Hyperparameters | None, keep: bool) -> Estimate:
         data = Observations(self.U, self.y, torch.zeros_like(self.y), torch.ones_like(self.y))

@@ -10,6 +10,7 @@ from typing import Any, Self
 
 import torch
 from gpytorch.kernels import Kernel, MaternKernel, RBFKernel, ScaleKernel
+from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor, nn
 
 from botorch_qhsri._core.kernels import ARGUMENT_SCALE, correlation, left_factor, right_factor
@@ -48,6 +49,11 @@ def inverse_root(matrix: Tensor) -> Tensor:
     """`R` such that `R @ R.T` is the inverse of a positive definite `matrix`."""
     eye = torch.eye(len(matrix), dtype=matrix.dtype, device=matrix.device)
     return torch.linalg.solve_triangular(torch.linalg.cholesky(matrix), eye, upper=False).T
+
+
+def inverse_of(covariance: Tensor) -> Tensor:
+    """With a warning, it adds jitter if tiny lengthscales have magnified the rounding errors."""
+    return torch.cholesky_inverse(psd_safe_cholesky(covariance, jitter=1e-8, max_tries=8))
 
 
 class DoubleModule(nn.Module):

@@ -16,7 +16,12 @@ from torch import Tensor
 
 from botorch_qhsri._core.kernels import ARGUMENT_SCALE, DECAY_SCALE, correlation_and_decay
 from botorch_qhsri._models.blocks import shuffled
-from botorch_qhsri._models.kernel import Hyperparameters, category_distance, scale_ordered
+from botorch_qhsri._models.kernel import (
+    Hyperparameters,
+    category_distance,
+    inverse_of,
+    scale_ordered,
+)
 
 # The least noise variance, as a share of the prior variance, that keeps a factorisation stable.
 JITTER = {torch.float64: 1e-9, torch.float32: 1e-4}
@@ -327,7 +332,7 @@ def residuals(
         noise = part.fixed + prior.noise_factor * part.scaled + jitter * prior.variance
         covariance = prior.covariance(part.U, part.U)
         covariance.diagonal(dim1=-2, dim2=-1).add_(noise)
-        inverse = torch.cholesky_inverse(torch.linalg.cholesky(covariance))
+        inverse = inverse_of(covariance)
         alpha = (inverse @ (part.y - prior.mean).unsqueeze(-1)).squeeze(-1)
         residual[index[real]] = (noise * alpha)[real]
         freedom[index[real]] = (noise * inverse.diagonal(dim1=-2, dim2=-1))[real]

@@ -18,6 +18,7 @@ from botorch_qhsri._models.likelihood import JITTER, Hyperprior, Likelihood, Obs
 # The noise factor here is the dispersion: above 1 when the noise has heavy tails. Its prior is wide
 # or designs that happened to escape a rare loss would pass for quiet ones, and outweigh the rest.
 _PRIOR = Hyperprior(lengthscale=(0.4, 0.8), variance=(1.5, 1.2), noise_factor=(1.0, 1.0))
+LEAST_NOISE = 1e-12  # of the outcomes' variance
 _MIN_EVIDENCE = 1.0  # the log odds by which varying noise must beat constant noise
 _MAX_DESIGNS, _KNOTS = 16_384, 128
 _MAX_UNCERTAINTY, _MOST_DISPERSED = 2.0, 100.0
@@ -124,7 +125,7 @@ def fit_noise(
 
     It is constant unless the data speak against that. `previous` is a fit to similar data.
     """
-    level = max(float(squares.sum() / dof.sum()), 1e-12)
+    level = max(float(squares.sum() / dof.sum()), LEAST_NOISE)
     informative = (dof > 1e-3).nonzero()[:, 0]
     if len(informative) < 2:
         return ConstantNoise(level)

@@ -12,7 +12,7 @@ from botorch_qhsri._checks import show
 from botorch_qhsri._models.blocks import shuffled
 from botorch_qhsri._models.data import Runs, group_rows, pool, to_unit_cube
 from botorch_qhsri._models.estimate import EXACT_PRIOR
-from botorch_qhsri._models.kernel import Hyperparameters
+from botorch_qhsri._models.kernel import Hyperparameters, inverse_of
 from botorch_qhsri._models.likelihood import JITTER, Likelihood, Observations
 from botorch_qhsri._models.warp import OutcomeWarp, WarpedGP
 
@@ -182,7 +182,7 @@ def _keeping_the_mean(U: Tensor, y: Tensor, cat_dims: tuple[int, ...]) -> Tensor
     covariance.diagonal().add_(
         fitted.noise_factor * count.median() / count + 1e-6 * fitted.variance
     )
-    inverse = torch.cholesky_inverse(torch.linalg.cholesky(covariance))
+    inverse = inverse_of(covariance)
     weights = inverse @ (z - fitted.mean)
     cross = fitted.covariance(designs, V)
     smooth = fitted.mean + cross @ weights
@@ -215,7 +215,7 @@ def _rough_fit(
 def _left_out_means(U: Tensor, z: Tensor, fitted: Hyperparameters) -> Tensor:
     covariance = fitted.covariance(U, U)
     covariance.diagonal().add_(fitted.noise_factor + 2 * JITTER[U.dtype] * fitted.variance)
-    inverse = torch.cholesky_inverse(torch.linalg.cholesky(covariance))
+    inverse = inverse_of(covariance)
     return z - inverse @ (z - fitted.mean) / inverse.diagonal()
 
 

@@ -3,7 +3,7 @@ import torch
 
 from benchmarks.experiments import noise as benchmark
 from botorch_qhsri._models import fit_gp
-from botorch_qhsri._models.kernel import Hyperparameters
+from botorch_qhsri._models.kernel import Hyperparameters, inverse_of
 from botorch_qhsri._models.noise import VaryingNoise
 from tests.models.helpers import noisy_runs, ramp, rms, uniform, unit_bounds, wave
 
@@ -118,3 +118,21 @@ def test_designs_that_escaped_rare_losses_do_not_pass_for_quiet_ones():
     noise = VaryingNoise(1.0, wiggly, U)
     noise.condition(U, squares / squares.mean(), torch.ones_like(squares), 0 * squares)
     assert noise(U).min() > 0.1  # the truth is 1, and most squares are under 0.001
+
+
+def test_runs_that_agree_up_to_rounding_are_modelled_as_exact_ones_even_across_a_jump():
+    X, points = uniform(40, 2), uniform(50, 2)
+    across = X[:5] + 1e-8
+    X, Y = torch.cat([X, across]), torch.cat([wave(X), wave(across) + 1])
+    exact = fit_gp(X, Y, unit_bounds(2)).posterior(points).mean
+    model = fit_gp(X.repeat(2, 1), torch.cat([Y, Y + 1e-15]), unit_bounds(2), noisy=True)
+    torch.testing.assert_close(model.posterior(points).mean, exact, atol=1e-4, rtol=0)
+
+
+def test_a_covariance_that_rounding_left_indefinite_is_mended_with_a_warning():
+    covariance = torch.tensor([[1.0, 1 + 1e-7], [1 + 1e-7, 1.0]], dtype=torch.float64)
+    with pytest.warns(RuntimeWarning, match="jitter"):
+        inverse = inverse_of(covariance)
+    torch.testing.assert_close(
+        covariance @ inverse.sum(1), torch.ones(2).to(inverse), atol=1e-5, rtol=0
+    )
