@@ -60,7 +60,7 @@ class Space:
         columns = range(self.d)
         varies = self.width > 0
         self.continuous = varies & varies.new_tensor([c not in levels for c in columns])
-        self._unordered = torch.tensor(list(unordered), dtype=torch.long, device=bounds.device)
+        self._unordered = set(unordered)
         self.ordered = varies & varies.new_tensor([c not in unordered for c in columns])
 
         if post_processing_func is not None and not callable(post_processing_func):
@@ -103,7 +103,7 @@ class Space:
 
     def level_keyword(self, ordered: bool) -> dict[int, Any]:
         """`discrete_dims`, or else `cat_dims`, as they were understood."""
-        levels, unordered = self.levels.by_column if self.levels else {}, self._unordered.tolist()
+        levels, unordered = self.levels.by_column if self.levels else {}, self._unordered
         return {c: values for c, values in levels.items() if (c not in unordered) == ordered}
 
     def rounded(self, X: Tensor) -> Tensor:
