@@ -16,6 +16,7 @@ from torch import Tensor
 
 from botorch_qhsri._core.kernels import ARGUMENT_SCALE, DECAY_SCALE, correlation_and_decay
 from botorch_qhsri._models.blocks import shuffled
+from botorch_qhsri._models.factors import describe_one_factor
 from botorch_qhsri._models.kernel import (
     Hyperparameters,
     category_distance,
@@ -99,12 +100,17 @@ class Likelihood:
         self._hold(blocks)
         d = blocks.U.shape[-1]
         varies = (blocks.U[:1, :1] != blocks.U).flatten(0, 1).any(0).numpy(force=True)
-        varying = int(varies.sum()) or d
+        together = describe_one_factor(blocks.U[0])
+        sizes = together.sum(1)
+        varying = round((varies / sizes).sum()) or d
         # Fewer designs than variables are all about equally far apart, and can only show a trend.
         stretch = math.sqrt(varying * max(1, varying / blocks.y.numel()))
         lengthscale = (prior.lengthscale[0] * stretch, prior.lengthscale[1])
         medians, deviations = np.array([lengthscale] * d + [prior.variance, prior.noise_factor]).T
         covariance = np.diag(deviations**2)
+        # A factor's many descriptors weigh as much as one variable, and matter more or less as one.
+        medians[:d] *= np.sqrt(sizes)
+        covariance[:d, :d] += deviations[0] ** 2 * together * (sizes > 1)
         smoother = prior.shared * np.concatenate([varies, [2, 0]])
         covariance += np.outer(smoother, smoother)
         self.centre, self.precision = np.log(medians), np.linalg.inv(covariance)
