@@ -53,7 +53,7 @@ def fit_warped(
         for output, sign in [pair for pair in used if pair[0] not in linear]:
             rows = Y[:, output].isfinite() & kept
             y, cat_dims = sign * Y[rows, output], runs.cat_dims
-            chosen = (_keeping_the_mean if noisy else _choose)(U[rows], y, cat_dims)
+            chosen = _choose(U[rows], y, cat_dims, noisy)
             parameters[output] = chosen * Y.new_tensor([sign, 1, sign])
         knot, unit, side = parameters.T.contiguous()
         warp = OutcomeWarp(knot, torch.where(side == 0, units_of(Y[kept], X.dtype), unit), side)
@@ -129,54 +129,62 @@ def _candidates(y: Tensor) -> Tensor:
     return torch.stack([torch.stack(row) for row in rows])
 
 
-def _choose(U: Tensor, y: Tensor, cat_dims: tuple[int, ...]) -> Tensor:
-    """The candidate whose GP best orders the better half of the designs, each left out in turn."""
+def _choose(U: Tensor, y: Tensor, cat_dims: tuple[int, ...], noisy: bool) -> Tensor:
+    """The knot, unit and side for the runs `y` (`n`) at `U` (`n x d`), which are better high."""
+    none = y.new_tensor([0.0, 1.0, 0.0])
     if len(y.unique()) < _FEWEST:
-        none = y.new_tensor([0.0, 1.0, 0.0])
         return none if y.abs().max() < 1e100 else y.new_tensor([0.0, y.abs().max().item(), 1.0])
-    candidates = _candidates(y)
+    if not noisy:
+        return _best_of(_candidates(y), U, y, cat_dims)
+    designs, group = group_rows(U)
+    if len(designs) < _FEWEST or (warp := _keeping_the_mean(designs, group, y, cat_dims)) is None:
+        return none
+    means = pool(group, y, torch.ones_like(y))[3]
+    return _best_of(torch.stack([none, warp]), designs, means, cat_dims)
+
+
+def _best_of(candidates: Tensor, U: Tensor, y: Tensor, cat_dims: tuple[int, ...]) -> Tensor:
+    """The candidate whose GP best orders the designs, each left out in turn."""
     size = min(len(y), max(tuning.WARP_DESIGNS, 4 * U.shape[1]))
     picks = torch.arange(size, device=y.device) * (len(y) - 1) // (size - 1)
     rows = y.argsort(descending=True, stable=True)[picks]
-    Z = OutcomeWarp(*candidates.T).warp(y[rows, None])
+    U, y = U[rows], y[rows]
+    Z = OutcomeWarp(*candidates.T).warp(y[:, None])
+    Z = Z / Z.abs().amax(0)  # or the squares of extreme outcomes would overflow
     Z = (Z - Z.mean(0)) / Z.std(0)
-    judged = size // 2
-    one_pair = 4 / (judged * (judged - 1))  # what swapping two designs changes: that is chance
-    margin = 1.5 * one_pair
+    one_pair = 4 / (size * (size - 1))  # what swapping two designs changes: that is chance
 
     def score(i: int, fitted: Hyperparameters) -> Tensor:
-        mean = _left_out_means(U[rows], Z[:, i], fitted)
-        return _concordance(mean[:judged], y[rows[:judged]]) + margin * (i == 0)
+        return _concordance(_left_out_means(U, Z[:, i], fitted), y) + 1.5 * one_pair * (i == 0)
 
-    usable = (Z.isfinite().all(0) & Z.any(0)).tolist()
+    usable = (Z.isfinite().all(0) & Z.any(0)).nonzero()[:, 0].tolist()
     # Most limits are so smooth that a fit is not even needed to see that no warp can win.
-    if usable[0] and score(0, _likelihood(U[rows], Z[:, 0], cat_dims).fresh_starts("rbf")[-1]) >= 1:
+    if 0 in usable and score(0, _likelihood(U, Z[:, 0], cat_dims).fresh_starts("rbf")[-1]) >= 1:
         return candidates[0]
     scores, start = torch.full_like(Z[0], -torch.inf), None
     for i in (1, 0, 3, 2, 4):  # the first is the nearest to all the others, which start from it
-        if usable[i] and scores[0] < 1:
-            fitted = _rough_fit(U[rows], Z[:, i], cat_dims, start)
+        if i in usable and scores[0] < 1:
+            fitted = _rough_fit(U, Z[:, i], cat_dims, start)
             scores[i], start = score(i, fitted), start or fitted
     return candidates[scores.argmax()]
 
 
-def _keeping_the_mean(U: Tensor, y: Tensor, cat_dims: tuple[int, ...]) -> Tensor:
-    """A warp of noisy runs that is linear over all the runs of the leading designs.
+def _keeping_the_mean(
+    designs: Tensor, group: Tensor, y: Tensor, cat_dims: tuple[int, ...]
+) -> Tensor | None:
+    """A warp of noisy runs that is linear over all those of the leading designs, if others remain.
 
     So their means, rare losses included, are what they were. A GP on ranks names those that are
     surely good, and any design with a run as good as their median joins them. The warp is also
     linear as far below their mean as the best run lies above it, or else designs with much noise
     would pass for good ones.
     """
-    (designs, group), none = group_rows(U), y.new_tensor([0.0, 1.0, 0.0])
-    if len(y.unique()) < _FEWEST or len(designs) < _FEWEST:
-        return none
     _, place, ties = y.unique(return_inverse=True, return_counts=True)
     scores = torch.special.ndtri((ties.cumsum(0) - ties.double() / 2) / len(y))[place]
     _, count, _, z, _ = pool(group, scores, torch.ones_like(y))
     rows = shuffled(len(z), 0, z.device)[:_SMOOTHED]
     V, z, count = designs[rows], (z[rows] - z.mean()) / z.std().clamp_min(1e-12), count[rows]
-    size = max(tuning.WARP_DESIGNS, 4 * U.shape[1])
+    size = max(tuning.WARP_DESIGNS, 4 * V.shape[1])
     fitted = _rough_fit(V[:size], z[:size], cat_dims, None)
     covariance = fitted.covariance(V, V)
     covariance.diagonal().add_(
@@ -196,7 +204,7 @@ def _keeping_the_mean(U: Tensor, y: Tensor, cat_dims: tuple[int, ...]) -> Tensor
     level = leading.mean()
     reach = (level - leading.min()).maximum(y.max() - level)
     is_idle = reach <= 0 or y.min() >= level - 2 * reach
-    return none if is_idle else torch.stack([level - reach, reach, torch.ones_like(reach)])
+    return None if is_idle else torch.stack([level - reach, reach, torch.ones_like(reach)])
 
 
 def _likelihood(U: Tensor, z: Tensor, cat_dims: tuple[int, ...]) -> Likelihood:
