@@ -75,7 +75,18 @@ def test_the_bound_on_log_ei_holds_for_any_smaller_variance(p, constrained, seed
     incumbent = incumbent_of(p, [[-0.1, -math.inf], [0.3, 0.5]] if constrained else None)
     wide = candidates_of(50, len(incumbent.scale))
     narrow = Candidates(wide.X, wide.mean, wide.variance * torch.rand_like(wide.variance))
-    assert (incumbent.log_ei(narrow) <= incumbent.log_ei(wide, bound=True) + 1e-9).all()
+    score = incumbent.log_ei_for_screening
+    assert (score(narrow) <= score(wide, bound=True) + 1e-9).all()
+
+
+def test_a_dominated_design_that_is_uncertain_in_one_objective_keeps_its_improvement():
+    front, ref = torch.tensor([[1.0, 0.0], [0.0, 1.0]], dtype=F64), torch.full((2,), -5.0).double()
+    incumbent = Incumbent(front, ref, front[:, :0], torch.ones(2, dtype=F64))
+    mean, deviation = front.new_tensor([[-0.1, 0.9]]), front.new_tensor([[1e-3, 0.1]])
+    draws = (mean + deviation * torch.randn(20_000, 2, dtype=F64)).maximum(ref)
+    added = (draws[:, 0] - ref[0]) * (draws[:, 1] - 1).clamp_min(0)  # a strip above the front
+    log_ei = incumbent.log_ei(Candidates(mean, mean, deviation.square()))
+    assert float(log_ei.exp()) == pytest.approx(float(added.mean()), rel=0.1)
 
 
 @pytest.mark.parametrize("p", [1, 2, 3])

@@ -102,7 +102,7 @@ class BatchInRounds(Batch):
         incumbent, size = self.incumbent, self._next_size()
         rows, is_held = self._shortlist(found, support[:size], 2 * size + 32)
         listed = found[rows]
-        points = incumbent.ucb(listed.mean, listed.variance)
+        points = incumbent.improving(listed.mean, listed.variance)
         corners = incumbent.corners(points)
 
         def priority(variance: Tensor, place: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """What a design has to beat, and its expected improvement (EI) on that."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -22,6 +23,7 @@ from botorch_qhsri._problem.outcomes import infer_ref_point, is_feasible, log_fe
 
 _CHUNK = 2**21  # comparisons held at once
 _LARGE_FRONT = 512  # from which its patches save more than they cost
+_OUTLINE = 64  # points of a front that say how far behind it a design is
 _ROWS = 2**16  # candidates scored at once
 
 
@@ -100,6 +102,24 @@ class Incumbent:
         """Upper confidence bounds (`n x p`) on the objectives."""
         return mean[:, : self.p].add(variance[:, : self.p].sqrt(), alpha=tuning.BETA)
 
+    def improving(self, mean: Tensor, variance: Tensor) -> Tensor:
+        """Where (`n x p`) outcomes are likely to lie, should they improve on the front.
+
+        That is `ucb`, once a dominated mean has risen to the front by as many deviations in each
+        objective. From its own corner, it would have to pass the front in all of them at once.
+        """
+        if self.p > 1 and len(self.front):
+            mean, deviation = mean[:, : self.p], variance[:, : self.p].sqrt()
+            behind = (self._outline - mean.T[..., None]).div_(deviation.T[..., None]).amin(0)
+            mean = mean.addcmul(deviation, behind.amax(-1, keepdim=True).clamp_min(0))
+        return self.ucb(mean, variance)
+
+    @cached_property
+    def _outline(self) -> Tensor:
+        """The ends of the front and a sample of the rest, as `p x 1 x k`."""
+        sample = self.front[:: len(self.front) // _OUTLINE + 1]
+        return torch.cat([self.front[self.front.argmax(0)], sample]).T.contiguous()[:, None]
+
     def corners(self, points: Tensor) -> Tensor:
         """What (`n x p`) each of `points` has to beat; see `corners_among`."""
         if len(self.front) == 0 or self.p == 1:
@@ -159,14 +179,21 @@ class Incumbent:
         value, by_mean, by_variance = log_expected_excess_and_gradient(mean - best_f, variance)
         return value if self.p == 1 else value.sum(-1, keepdim=True), by_mean, by_variance
 
-    def log_ei(self, candidates: Candidates, bound: bool = False) -> Tensor:
-        """`log_ei_over` (`n`) each candidate's own corner.
+    def log_ei(self, candidates: Candidates) -> Tensor:
+        """`log_ei_over` (`n`) the corner that each candidate would improve on."""
+        return self._log_ei(candidates, self.improving, bound=False)
+
+    def log_ei_for_screening(self, candidates: Candidates, bound: bool = False) -> Tensor:
+        """`log_ei` from the corners of `ucb`, so that it rises with each mean and variance.
 
         With `bound`, an upper bound on it that holds for any smaller variance.
         """
-        if len(candidates) > _ROWS:
-            rows = torch.arange(len(candidates), device=candidates.X.device)
-            return in_chunks(lambda part: (self.log_ei(candidates[part], bound),), rows, _ROWS)[0]
-        mean, variance = candidates.mean, candidates.variance
-        best_f = self.corners(mean[:, :1] if self.p == 1 else self.ucb(mean, variance))
+        return self._log_ei(candidates, self.ucb, bound)
+
+    def _log_ei(self, found: Candidates, points: Callable[..., Tensor], bound: bool) -> Tensor:
+        if len(found) > _ROWS:
+            rows = torch.arange(len(found), device=found.X.device)
+            return in_chunks(lambda i: (self._log_ei(found[i], points, bound),), rows, _ROWS)[0]
+        mean, variance = found.mean, found.variance
+        best_f = self.corners(mean[:, :1] if self.p == 1 else points(mean, variance))
         return self.stretched(self.log_ei_over(mean, variance, best_f, bound), mean)

@@ -22,7 +22,7 @@ _SLACK = 1e-6  # in log EI or in prior deviations, for rounding errors
 
 
 class ScreenedPool:
-    """Ranks rows by `Incumbent.log_ei`, exactly.
+    """Ranks rows by `Incumbent.log_ei_for_screening`, exactly.
 
     A mean costs O(n) in the n training designs and a variance O(n^2). EI rises with the
     variance and with the mean, so cheap bounds on them rule most rows out.
@@ -40,7 +40,7 @@ class ScreenedPool:
         screen = screen and any(part.is_exact for part in posterior.parts)
         moments = self._bounds(X) if screen else posterior.moments(X)
         self.rows = Candidates(X, *moments).checked()
-        self._score = incumbent.log_ei(self.rows, bound=screen)
+        self._score = incumbent.log_ei_for_screening(self.rows, bound=screen)
         self.is_bound = torch.full_like(self._score, screen, dtype=torch.bool)
 
     def best(self, n: int) -> Tensor:
@@ -84,7 +84,7 @@ class ScreenedPool:
     def _tighten(self, rows: Tensor, designs: int) -> None:
         if len(rows) and 2 * designs < self._size and self._posterior.is_exact:
             self.rows.variance[rows] = self._posterior.variance_bound(self.rows.X[rows], designs)
-            self._score[rows] = self._incumbent.log_ei(self.rows[rows], bound=True)
+            self._score[rows] = self._incumbent.log_ei_for_screening(self.rows[rows], bound=True)
 
     def settle(self, rows: Tensor) -> Candidates:
         """The candidates at the distinct positions `rows`, with their exact moments."""
@@ -92,7 +92,7 @@ class ScreenedPool:
         if len(todo):
             moments = self._posterior.moments(self.rows.X[todo])
             self.rows.mean[todo], self.rows.variance[todo] = moments
-            self._score[todo] = self._incumbent.log_ei(self.rows[todo])
+            self._score[todo] = self._incumbent.log_ei_for_screening(self.rows[todo])
             self.is_bound[todo] = False
         return self.rows[rows]
 

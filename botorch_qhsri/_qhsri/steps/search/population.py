@@ -20,7 +20,6 @@ from botorch_qhsri._qhsri.steps.incumbent import Incumbent
 from botorch_qhsri._qhsri.steps.search.ascent import ascend
 from botorch_qhsri._qhsri.steps.search.base import Search
 from botorch_qhsri._qhsri.steps.search.limits import along_limits
-from botorch_qhsri._qhsri.steps.search.recombination import recombined
 
 _RETRIES = 4
 
@@ -40,9 +39,6 @@ class PopulationSearch(Search):
             plan = [(n, steps), *[(n, 0)] * 3 * self.problem.space.is_rounded]
             if batch.incumbent.is_constrained and tuning.MARGINS:
                 found = found + self._along_limits(_ranked(found, batch), batch)
-        if count := tuning.RECOMBINED * min(len(self.incumbent.front), 16):
-            X = recombined(self.baseline, self.incumbent, count, self.problem.generator)
-            found = found + Candidates.at(self.problem.space.repair(X), batch.posterior)
         for part in batch.posterior.parts:
             found = self._with_optima(found, part, batch)
         for size, ascent in [(2 * n, 0), *plan]:
