@@ -6,7 +6,6 @@ They are read as `tuning.NAME` when used, so that a benchmark can vary them.
 # The search
 POPULATION, GENERATIONS = 32, 8  # ascents at once and their steps: 40 add 3% to the best EI
 OFFSPRING = 256  # perturbations at a time: about the cost of the ascents on the fast path
-RECOMBINED = 32  # averages of designs, for each of up to 16 points of the front: more crowd a round
 SURPLUS = 3  # candidates for each design after the rounds: with two, the last ones are poor
 FIRST_MOVE = 0.03  # of an ascent: well within a lengthscale
 MARGINS = (1.0, 2.0, 0.5, 3.0, 0.0, 1.5)  # deviations that each ascent along outcome limits keeps
@@ -29,7 +28,7 @@ SPACING_OF_A_FIT = 0.1  # a model of residuals locates its optimum better; at 0.
 
 # Outcome warps
 WARP_DESIGNS = 128  # on which the warps compete: each needs a fit
-LEADERS = 0.15  # of noisy designs, whose runs a warp leaves as they are
+LEADERS = 0.05  # of noisy designs, whose runs a warp leaves as they are
 PENALTY_JUMP = 10  # times the range of all better values, below them: no smooth function jumps so
 STRAY_SHARE = 0.05  # of the runs; more of them that differ from each other are a heavy tail
 PENALTY_BEYOND_LOSSES = 1e6  # ranges away, a noisy run is a crash code even if it was not repeated
@@ -44,6 +43,7 @@ ELITE_PER_VARIABLE = 4  # best designs, for d + 2 variables, whose covariance gi
 THINNEST = 1e-4  # its least width over its greatest: BBOB's valleys reach 1e-3
 REGION_WIDTH = 4.0  # deviations of those designs to each side: with 2 it closes in too early
 REGION_DESIGNS = 15  # the nearest, for d + 2 variables, make its model: 30 gain nothing
+SIGNAL = 3.0  # deviations of one run: designs nearer than this to the best do not shrink it
 REGION_REACH = 100  # half-widths beyond which a design says nothing about the region
 
 # Replicates

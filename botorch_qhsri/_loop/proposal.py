@@ -23,6 +23,10 @@ class Proposal:
     @torch.inference_mode(False)
     def __init__(self, regions: Regions, request: Request, failed: Tensor) -> None:
         request, choices = replace(request, allow_fewer=True), regions.choices
+        self._repeat = _to_repeat(regions, request, failed)
+        if len(self._repeat):
+            running = [] if request.X_pending is None else [request.X_pending.double()]
+            request = replace(request, X_pending=torch.cat([*running, self._repeat]))
         model, box = regions.model(regions.whole), regions.bounds if choices is None else None
         self._whole = Cursor(model, box, choices, request, failed)
         self._problem, self._region = self._whole.problem, None
@@ -37,6 +41,11 @@ class Proposal:
 
     def take(self, count: int) -> Tensor:
         """The next `count x d` evaluations, or all that are left, however they are split up."""
+        first, self._repeat = self._repeat[:count], self._repeat[count:]
+        rest = self._take_in_turn(count - len(first))
+        return torch.cat([first.to(rest), rest])
+
+    def _take_in_turn(self, count: int) -> Tensor:
         if (region := self._region) is None:
             return self._whole.take(count)
         taken, least = self._designs[:0], self._problem.domain.replication.least
@@ -74,6 +83,15 @@ class Proposal:
         design = design[earlier[order.argsort()] < self._room[design]]
         self._room -= design.bincount(minlength=len(self._room))
         return self._designs[design]
+
+
+def _to_repeat(regions: Regions, request: Request, failed: Tensor) -> Tensor:
+    """`Regions.unconfirmed`, if one more run of it is allowed and none is under way."""
+    X = regions.unconfirmed()
+    if not request.replicate or request.min_replicates > 1 or len(X) == 0:
+        return X[:0]
+    barred = [each for each in (request.X_pending, request.X_avoid, failed) if each is not None]
+    return X[~(X[:, None] == torch.cat(barred).to(X)).all(-1).any(-1)]
 
 
 def _portfolio_within(regions: Regions, local: Local, request: Request, failed: Tensor) -> Cursor:

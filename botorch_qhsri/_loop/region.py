@@ -21,6 +21,7 @@ class Region:
     Attributes:
         centre: the best design (`d`).
         radius: `d` half-widths of the box around the region, in the designs' units.
+        turns: `d` flags for the columns whose axes need not follow the variables.
     """
 
     space: Space
@@ -29,6 +30,7 @@ class Region:
     origin: Tensor
     axes: Tensor
     bounds: Tensor
+    turns: Tensor
 
     @property
     def share(self) -> float:
@@ -54,6 +56,30 @@ class Region:
         step, ordered = U - self.to_local(self.centre[None]), self.space.ordered
         widths = torch.where(self.space.continuous, 1.0, self.radius.clamp_min(1e-300))
         return torch.where(ordered, step / widths, step.sign()).norm(dim=-1)
+
+    def along_contours(self, X: Tensor, values: Tensor) -> "Region":
+        """The region in the shape of a contour of a quadratic fit to `values` (`n`) at `X`.
+
+        The best designs take many batches to spread along a valley, and the values show it at once.
+        Curvature counts only beyond the fit's slope and error, so a poor fit leaves the shape.
+        """
+        k, gaps = int(self.turns.sum()), values.max() - values
+        if k < 2 or 4 * len(X) < 3 * (k + 1) * (k + 2) or not 0 < gaps.median() < math.inf:
+            return self
+        U = self.to_local(X)
+        T, (i, j) = U[:, self.turns], torch.triu_indices(k, k, device=U.device)
+        terms = torch.cat([T[:, i] * T[:, j], U, torch.ones_like(U[:, :1])], -1)
+        weights = 1 / (1 + gaps / gaps.median())  # so that errors count as shares of the gaps
+        terms, target = terms * weights[:, None], 1 - weights
+        fit = torch.linalg.pinv(terms) @ target
+        upper = U.new_zeros(k, k).index_put_((i, j), fit[: len(i)])
+        curvature, directions = torch.linalg.eigh(upper + upper.T)
+        error = (terms @ fit - target).norm() / weights.norm()
+        curvature = curvature.abs() + fit[len(i) : -1][self.turns].norm() + error
+        stretch = (curvature.mean() / curvature).sqrt().clamp_max(tuning.THINNEST**-0.5)
+        axes = self.axes.clone()
+        axes[:, self.turns] = axes[:, self.turns] @ (directions * stretch)
+        return replace(self, axes=axes, radius=self.radius.where(~self.turns, axes.abs().sum(-1)))
 
     def restate(self, request: Request) -> Request:
         """`request` in local coordinates. Its caller keeps `X_avoid` and `min_distance`."""
@@ -141,7 +167,7 @@ def _region(space: Space, centre: Tensor, covariance: Tensor, turns: Tensor) -> 
     axes = torch.where(space.continuous, axes, torch.diag(torch.ones_like(centre)))
     origin = centre * space.continuous
     bounds = torch.where(space.continuous, bounds, around)
-    return Region(space, centre, radius, origin, axes, bounds)
+    return Region(space, centre, radius, origin, axes, bounds, turns)
 
 
 def _second_moment(steps: Tensor) -> Tensor:

@@ -68,6 +68,7 @@ class Regions:
         self.whole = surrogate if earlier is None else surrogate.keeping(earlier.whole)
         self.bounds, self.choices, self._weights, self._earlier = bounds, choices, weights, earlier
         self.local: Local | None = None
+        self._Y: Tensor | None = None  # the mean results, in a problem that can have a region
         self._space = space = Space(bounds, **request.constraints)
         self._outcomes = Outcomes.read(
             surrogate.num_outputs if weights is None else weights,
@@ -80,6 +81,7 @@ class Regions:
             return
         self._X, Y = surrogate.results(space.tolerance)
         if self._outcomes.of(Y[:2])[0].shape[1] == 1:
+            self._Y = Y
             self.local = self._placed(Y) if earlier is None else self._kept(earlier.local)
 
     @property
@@ -107,6 +109,17 @@ class Regions:
         own = output_correlations(latent_model(local.surrogate.model), U)
         return torch.where(near, own, R) * (near[:, None] == near)
 
+    def unconfirmed(self) -> Tensor:
+        """The design with the best results (`1 x d`), if those are a single noisy run.
+
+        It is luck or a discovery. A model cannot tell which, and may come to believe it much later.
+        """
+        if self._Y is None or not self.whole.is_noisy:
+            return self.bounds[:0].double()
+        best = self._space.repair(self._X[self._outcomes.rank(self._Y).argmin()[None]])
+        runs = [(best[:, None] == table.X).all(-1).sum(-1) for table in self.whole.tables.values()]
+        return best[torch.stack(runs).amax(0) == 1]
+
     def _kept(self, local: Local | None) -> Local | None:
         if local is None or (near := self._within(local.region)) is None:
             return None
@@ -123,6 +136,7 @@ class Regions:
         while len(X):
             rank = self._rank_under_noise(X, local) if is_noisy else self._outcomes.rank(Y[inside])
             region = find_region(X[rank.isfinite()], rank[rank.isfinite()], self._space, len(Y))
+            region = region and self._along_contours(region, Y)
             if region is None or (local is not None and 2 * region.size > local.region.size):
                 break
             if (surrogate := self._within(region)) is None:
@@ -143,13 +157,27 @@ class Regions:
         mean, deviation = surrogate.estimate(U)
         rank = outcomes.rank(mean, deviation)
         best = rank.argmin()[None]
-        least = outcomes.at_worst(mean[best], surrogate.noise(U[best]))
+        least = outcomes.at_worst(mean[best], tuning.SIGNAL * surrogate.noise(U[best]))
         is_level = (outcomes.of(mean)[0] > least)[:, 0] & outcomes.feasible(mean)
         return rank.masked_fill(is_level.index_fill(0, best, False), torch.inf)
 
+    def _along_contours(self, region: Region, Y: Tensor) -> Region:
+        """Contours are no guide near a limit, or to a model of a misfit's residuals."""
+        rows, tables = self._nearest(region).indices, self.whole.tables.values()
+        if (
+            any(t.residuals is not None for t in tables)
+            or not self._outcomes.feasible(Y[rows]).all()
+        ):
+            return region
+        return region.along_contours(self._X[rows], self._outcomes.of(Y[rows])[0][:, 0])
+
+    def _nearest(self, region: Region) -> Any:
+        """The distances and rows of the designs that make a region's model."""
+        size = min(tuning.REGION_DESIGNS * (self._space.d + 2), len(self._X))
+        return region.distance(region.to_local(self._X)).topk(size, largest=False)
+
     def _within(self, region: Region) -> Surrogate | None:
-        size = tuning.REGION_DESIGNS * (self._space.d + 2)
-        reach = region.distance(region.to_local(self._X)).sort().values[:size][-1] * (1 + 1e-9)
+        reach = self._nearest(region).values[-1] * (1 + 1e-9)
         # Under noise, every run inside the region counts.
         reach = reach.clamp(float(self.whole.is_noisy), tuning.REGION_REACH)
         return self.whole.within(region, float(reach))

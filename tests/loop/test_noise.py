@@ -105,3 +105,24 @@ def test_an_estimate_yields_to_runs_that_contradict_it(sign):
 
     assert answer(10, -1, 50) == [100, 2, 50]
     assert answer(95, 1.5, 6) == [95, 1.5, 6]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("keywords", [{}, {"max_replicates": 2}, {"max_replicates": 1}])
+def test_a_freak_run_far_from_the_best_designs_is_repeated_once(keywords):
+    optimizer, freak = close_to_the_end(**keywords), torch.tensor([[0.9, 0.8]], dtype=F64)
+    optimizer.tell(freak, -1e-4 * freak.new_ones(1))
+    X, is_allowed = optimizer.ask(20), keywords.get("max_replicates") != 1
+    assert X[:1].equal(freak) == is_allowed
+    assert (torch.cat([X, optimizer.ask(20)]) == freak).all(-1).sum() == is_allowed
+    optimizer.tell(X, noisy(kink(X), 0.05))
+    assert not (optimizer.ask(20) == freak).all(-1).any()
+
+
+@pytest.mark.slow
+def test_slight_noise_on_a_smooth_bowl_is_not_warped():
+    X = torch.rand(150, 3, dtype=F64)
+    bowl = (X - 0.5).square().sum(-1, keepdim=True)
+    for loss, is_warped in ((bowl, False), ((30 * bowl).exp(), True)):
+        model = fit_gp(X, -noisy(loss, 0.001), unit_box(3), noisy=True, warp="auto")
+        assert hasattr(model, "latent") == is_warped

@@ -43,6 +43,24 @@ def test_the_region_follows_a_valley_and_gives_up_its_share_as_it_converges():
     assert region_of(X, 0 * X[:, 0]) is None
 
 
+@pytest.mark.parametrize("noise", [0, 1e4])
+def test_the_region_takes_the_shape_of_contours_that_the_values_show(device, noise):
+    """The best designs are as spread in every direction, and only the values show the valley."""
+    turn = torch.linalg.qr(torch.randn(3, 3, dtype=F64))[0]
+    hessian = (turn * torch.tensor([1.0, 30.0, 900.0])) @ turn.T
+    steps = torch.cat([torch.zeros(1, 3), torch.randn(400, 3)]).double()
+    loss = ((steps @ hessian) * steps).sum(-1) + noise * torch.rand(401)
+    X, space = (0.5 + 0.01 * steps).to(device), Space(unit_box(3, device=device))
+    region = find_region(X, steps.norm(dim=-1).to(device), space, len(X))
+    before, after = region.axes.cpu(), region.along_contours(X, -loss.to(device)).axes.cpu()
+    curvature = after.T @ hessian @ after
+    if noise:
+        assert torch.linalg.cond(torch.linalg.solve(before, after)) < 3
+    else:
+        torch.testing.assert_close(curvature / curvature[0, 0], torch.eye(3, dtype=F64))
+    assert region.along_contours(X, 0 * loss.to(device)) is region
+
+
 def test_axes_turn_only_once_the_designs_suffice():
     X = 0.5 + 0.05 * (torch.randn(400, 1, dtype=F64) + 0.2 * torch.randn(400, 12, dtype=F64))
     for n, turned in ((250, False), (400, True)):
