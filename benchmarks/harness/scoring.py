@@ -17,8 +17,11 @@ from benchmarks.problems.scored.base import Pool
 from benchmarks.problems.scored.families import Case
 from botorch_qhsri import QHSRIOptions
 from botorch_qhsri import _tuning as tuning
-from botorch_qhsri._loop.surrogate import Surrogate
+from botorch_qhsri._loop.region import Region
+from botorch_qhsri._loop.regions import Regions
+from botorch_qhsri._models import likelihood
 from botorch_qhsri._qhsri.batch.rounds import BatchInRounds
+from botorch_qhsri._qhsri.steps.incumbent import Incumbent
 
 # Each in a box, and on a pool.
 METHODS = {
@@ -28,6 +31,21 @@ METHODS = {
     "thompson": (players.Thompson, pickers.PoolThompson),
     "peer": (players.cheap_peer, pickers.Forest),
 }
+_choose = BatchInRounds._choose
+
+
+def _by_ei(batch: Any, found: Any, portfolio: Any, _: Any) -> Any:
+    return _choose(batch, found, portfolio, portfolio.lead[: len(batch.X) == 0])
+
+
+# The parts that no constant switches off, and what takes their place.
+SWITCHES: dict[str, tuple[Any, str, Any]] = {
+    "sharpe": (BatchInRounds, "_choose", _by_ei),
+    "contours": (Region, "along_contours", lambda region, *_: region),
+    "repeat": (Regions, "unconfirmed", lambda regions: regions.bounds[:0]),
+    "factors": (likelihood, "describe_one_factor", lambda U: np.eye(U.shape[1], dtype=bool)),
+    "dominated": (Incumbent, "improving", Incumbent.ucb),
+}
 
 
 @dataclass(frozen=True)
@@ -36,8 +54,7 @@ class Variant:
 
     constants: dict[str, Any]
     keywords: dict[str, Any]
-    sharpe: bool = True  # if not, the weights choose nothing, and EI alone fills each round
-    signal: bool = True  # if not, designs that differ by less than the noise shrink the region too
+    off: tuple[str, ...] = ()  # names among `SWITCHES`
 
     @classmethod
     def parse(cls, text: str) -> "Variant":
@@ -55,24 +72,17 @@ class Variant:
         names = settings.keys() & {field.name for field in fields(QHSRIOptions)}
         if names:
             settings["options"] = QHSRIOptions(**{name: settings.pop(name) for name in names})
-        sharpe, signal = (settings.pop(name, True) for name in ("sharpe", "signal"))
-        constants |= {} if sharpe else {"SHARPE_SHARE": 0}
-        return cls(constants, settings, sharpe, signal)
+        off = tuple(name for name in SWITCHES if not settings.pop(name, True))
+        constants |= {"SHARPE_SHARE": 0} if "sharpe" in off else {}
+        return cls(constants, settings, off)
 
     @contextmanager
     def applied(self) -> Iterator[None]:
         with ExitStack() as stack:
             for name, value in self.constants.items():
                 stack.enter_context(mock.patch.object(tuning, name, value))
-            if not self.sharpe:
-                choose = BatchInRounds._choose
-
-                def by_ei(batch: Any, found: Any, portfolio: Any, _: Any) -> Any:
-                    return choose(batch, found, portfolio, portfolio.lead[: len(batch.X) == 0])
-
-                stack.enter_context(mock.patch.object(BatchInRounds, "_choose", by_ei))
-            if not self.signal:
-                stack.enter_context(mock.patch.object(Surrogate, "noise", return_value=0.0))
+            for name in self.off:
+                stack.enter_context(mock.patch.object(*SWITCHES[name]))
             yield
 
 
