@@ -56,8 +56,8 @@ def fit_gp(
             An exact GP takes at most 20,000.
         warp: "auto" for outcomes that may be skewed or hold penalties. Runs far below all the
             others are then set aside as penalised, and each output gets whichever increasing
-            transform, or none, predicts its better half best. Higher is better. Under noise, only
-            values below all the runs of the leading designs are transformed.
+            transform, or none, predicts its order best. Higher is better. Under noise, only values
+            below all the runs of the leading designs are transformed.
 
     Returns:
         A fitted model in eval mode. Up to `max_exact_designs` it is a `ReplicatedGP` for noisy
