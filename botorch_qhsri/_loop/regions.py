@@ -164,10 +164,8 @@ class Regions:
     def _along_contours(self, region: Region, Y: Tensor) -> Region:
         """Contours are no guide near a limit, or to a model of a misfit's residuals."""
         rows, tables = self._nearest(region).indices, self.whole.tables.values()
-        if (
-            any(t.residuals is not None for t in tables)
-            or not self._outcomes.feasible(Y[rows]).all()
-        ):
+        is_misfit = any(table.residuals is not None for table in tables)
+        if is_misfit or not self._outcomes.feasible(Y[rows]).all():
             return region
         return region.along_contours(self._X[rows], self._outcomes.of(Y[rows])[0][:, 0])
 

@@ -36,6 +36,7 @@ def test_a_coarser_descriptor_joins_its_factor_and_free_variables_stay_alone():
 def test_a_factor_with_one_descriptor_is_learnt_beside_one_with_a_hundred():
     levels = torch.cartesian_prod(torch.arange(6), torch.arange(20))[torch.randperm(120)]
     X = described(levels, [100, 1])
-    Y = (6 * X[:, -1:]).sin() + 0.1 * torch.randn(120, 1, dtype=F64)
-    model = fit_gp(X[:20], Y[:20], unit_box(101))
-    assert (model.posterior(X[20:]).mean - Y[20:]).std() < 0.5 * Y.std()
+    effects = 0.3 * torch.randn(6, 1, dtype=F64)[levels[:, 0]]
+    Y = 2 * (3 * X[:, -1:]).sin() + effects + 0.1 * torch.randn(120, 1, dtype=F64)
+    model = fit_gp(X[:14], Y[:14], unit_box(101))
+    assert (model.posterior(X[14:]).mean - Y[14:]).std() < 0.65 * Y.std()
