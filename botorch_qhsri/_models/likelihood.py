@@ -46,12 +46,15 @@ class Hyperprior:
     Attributes:
         shared: a further deviation, of a factor on all the lengthscales and on the function's own
             deviation at once. It makes a function smoother, and leaves its slopes as they are.
+        below: the variance's deviation below its median, where the lengthscales then stay as they
+            are. None is the same as above it.
     """
 
     lengthscale: tuple[float, float]  # the median is multiplied by sqrt(d), or d / sqrt(n) if more
     variance: tuple[float, float]
     noise_factor: tuple[float, float]
     shared: float = 0.0
+    below: float | None = None
 
 
 @dataclass(frozen=True)
@@ -113,7 +116,11 @@ class Likelihood:
         covariance[:d, :d] += deviations[0] ** 2 * together * (sizes > 1)
         smoother = prior.shared * np.concatenate([varies, [2, 0]])
         covariance += np.outer(smoother, smoother)
-        self.centre, self.precision = np.log(medians), np.linalg.inv(covariance)
+        self.centre, self._above = np.log(medians), np.linalg.inv(covariance)
+        self._below = self._above.copy()
+        if prior.below is not None:
+            self._below[-2] = self._below[:, -2] = 0
+            self._below[-2, -2] = prior.below**-2
         self._eye = np.eye(d + 2, dtype=bool)
         self.lower = np.log([1e-3] * d + [1e-6, 1e-12])
         self.upper = np.log([1e3] * d + [1e5, 1e6])
@@ -250,12 +257,12 @@ class Likelihood:
         loss += shift * (self._size + data.dof)
         (mean, misfit), theta = best_mean(shift), np.concatenate([theta[:-2], theta[-2:] + shift])
         away = theta - self.centre
-        loss = (loss + misfit + _MEAN_PRECISION * mean**2 + away @ self.precision @ away) / 2
-        return _Point(theta, kernel, loss, mean, decay, noise, factor, white)
+        loss += misfit + _MEAN_PRECISION * mean**2 + away @ self._precision(theta) @ away
+        return _Point(theta, kernel, loss / 2, mean, decay, noise, factor, white)
 
     def _best_shift(self, theta: np.ndarray, misfit: float) -> float:
         """What to add to the logarithms of both the variance and the noise factor."""
-        precision = self.precision[-2:].sum(0)
+        precision = self._precision(theta)[-2:].sum(0)
         slope = self._size + self.data.dof + 2 * precision @ (theta - self.centre)
         bend = 2 * precision[-2:].sum()
         # The root of slope + bend * shift = misfit * exp(-shift).
@@ -303,11 +310,16 @@ class Likelihood:
         rate = DECAY_SCALE[point.kernel] * np.exp(-2 * point.theta[:-2])
         rate = np.concatenate([rate, [1.0, noise_factor / variance]])
         gradient = rate * (traces - fits / variance) / 2
-        gradient += self.precision @ (point.theta - self.centre)
-        curvature = information * rate * (rate[:, None] / (2 * variance)) + self.precision
+        precision = self._precision(point.theta)
+        gradient += precision @ (point.theta - self.centre)
+        curvature = information * rate * (rate[:, None] / (2 * variance)) + precision
         gradient[-1] += (data.dof - data.squares / noise_factor) / 2
         curvature[-1, -1] += data.squares / noise_factor / 2
         return gradient, curvature
+
+    def _precision(self, theta: np.ndarray) -> np.ndarray:
+        """The prior's, on the side of the median variance where `theta` lies."""
+        return self._below if theta[-2] < self.centre[-2] else self._above
 
     def _apart(self, column: int) -> Tensor:
         U = self.data.U

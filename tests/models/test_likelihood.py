@@ -66,6 +66,20 @@ def test_gradient_matches_finite_differences(kernel, cat_dims):
     assert np.linalg.eigvalsh(curvature).min() > 0
 
 
+def test_below_its_median_the_variance_has_its_own_prior_and_leaves_the_lengthscales():
+    data = observations().take(torch.arange(41)[None])
+    usual, sided = (Likelihood(data, replace(PRIOR, below=b), (), 1e-9) for b in (None, 0.5))
+    assert sided.evaluate("rbf", THETA).loss == usual.evaluate("rbf", THETA).loss
+    shared = 0.5 * np.array([1, 1, 1, 2, 0])
+    joint = multivariate_normal(usual.centre, np.diag([1, 1, 1, 1, 4]) + np.outer(shared, shared))
+    at_median, low = (np.array([*THETA[:3], value, THETA[4]]) for value in (0, -2))
+    change = joint.logpdf(low) - joint.logpdf(at_median) + (2 / 0.5) ** 2 / 2
+    loss = sided.evaluate("rbf", low).loss
+    assert loss - usual.evaluate("rbf", low).loss == pytest.approx(change)
+    slopes = [(sided.evaluate("rbf", low + step).loss - loss) / 1e-7 for step in 1e-7 * np.eye(5)]
+    assert sided.derivatives(sided.evaluate("rbf", low))[0] == pytest.approx(slopes, abs=1e-3)
+
+
 @kernels
 def test_optimum_is_as_good_as_lbfgs_finds(kernel):
     likelihood = in_two_blocks(observations())

@@ -22,6 +22,12 @@ def test_varying_noise_is_learnt(n, runs, tolerance, device):
     assert log_error(model, uniform(200, 2, device)) < tolerance  # the best constant scores 0.6
 
 
+def test_runs_that_show_only_noise_do_not_rule_out_a_signal_elsewhere():
+    X = uniform(150, 2) * torch.tensor([0.4, 1])
+    model = fit_gp(X, torch.randn_like(X[:, :1]), unit_bounds(2), noisy=True)
+    assert model.posterior(X.new_tensor([[1, 0.5]])).variance.sqrt() > 0.45
+
+
 def test_intervals_cover_new_runs_where_it_is_quiet_and_where_it_is_loud():
     model = fit_gp(*noisy_runs(100, 2, (4, 8)), unit_bounds(2), noisy=True)
     X = uniform(3000, 2)
