@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize
 from scipy.special import softmax
 
-from botorch_qhsri import QHSRIOptions, optimize_qhsri
+from botorch_qhsri import QHSRIOptions, fit_gp, optimize_qhsri
 from botorch_qhsri._qhsri.batch.comparing import a_optimal
 from tests.support import F64, unit_box
 
@@ -58,3 +58,10 @@ def test_a_batch_locates_a_bowls_optimum_better_than_the_sharpe_weights_alone():
         return covariance.trace() - 2 * covariance[0, 1]
 
     assert slope_variance() < 0.6 * slope_variance(options=QHSRIOptions.paper())
+
+
+def test_runs_that_agree_are_not_spent_on_repeats_however_sure_the_model_is():
+    X = torch.rand(60, 6, dtype=F64).repeat(2, 1)
+    model = fit_gp(X, X.sum(-1, keepdim=True), unit_box(6), noisy=True)
+    batch = optimize_qhsri(model, unit_box(6), 50, replicate=True, seed=0)[0]
+    assert len(batch.unique(dim=0)) >= 45

@@ -46,7 +46,7 @@ def comparing_shares(
 
     Returns:
         Those shares, and each design's claim (`n`) to a run of its own: the part of its doubt that
-        the run removes, or less if its gain is negligible beside the largest.
+        the run removes. Little of the doubt counts if its gain is negligible beside the largest.
     """
     covariance, noise = made_definite(posterior.covariance(X))[0], posterior.noise(X).T
     mean, own = posterior.mean(X), covariance.diagonal(dim1=1, dim2=2)
@@ -56,8 +56,8 @@ def comparing_shares(
     gain = incumbent.log_ei_over(mean, doubt.T, incumbent.attained(mean).amax(0))
     gain[0] = gain.min()
     shares = a_optimal(covariance, contrasts, gain.softmax(0) / doubt, noise / runs)
-    matters = (tuning.ROUND * (gain - gain.max()).exp()).clamp_max(1)
-    return shares, matters * (doubt / (doubt + noise))[0]
+    counted = doubt[0] * (tuning.ROUND * (gain - gain.max()).exp()).clamp(1 / tuning.ROUND, 1)
+    return shares, counted / (counted + noise[0])
 
 
 def a_optimal(covariance: Tensor, contrasts: Tensor, worth: Tensor, noise: Tensor) -> Tensor:
