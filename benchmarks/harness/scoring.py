@@ -6,7 +6,7 @@ import warnings
 import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 from unittest import mock
 
@@ -19,7 +19,7 @@ from botorch_qhsri import QHSRIOptions
 from botorch_qhsri import _tuning as tuning
 from botorch_qhsri._loop.region import Region
 from botorch_qhsri._loop.regions import Regions
-from botorch_qhsri._models import likelihood
+from botorch_qhsri._models import estimate, likelihood
 from botorch_qhsri._qhsri.batch.rounds import BatchInRounds
 from botorch_qhsri._qhsri.steps.incumbent import Incumbent
 
@@ -44,6 +44,7 @@ SWITCHES: dict[str, tuple[Any, str, Any]] = {
     "contours": (Region, "along_contours", lambda region, *_: region),
     "repeat": (Regions, "unconfirmed", lambda regions: regions.bounds[:0]),
     "factors": (likelihood, "describe_one_factor", lambda U: np.eye(U.shape[1], dtype=bool)),
+    "doubt": (estimate, "_NOISY_PRIOR", replace(estimate._NOISY_PRIOR, below=None)),
     "dominated": (Incumbent, "improving", Incumbent.ucb),
 }
 
