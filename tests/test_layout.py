@@ -38,3 +38,7 @@ def test_imports_follow_the_map():
     assert graph.keys() == set(order), "the map must name every part of the package"
     upwards = {part: graph[part] - set(order[:place]) for place, part in enumerate(order)}
     assert {part: names for part, names in upwards.items() if names} == {}
+
+
+def test_there_are_few_enough_packages_to_keep_in_mind():
+    assert len(list(PACKAGE.glob("*/__init__.py"))) <= 9

@@ -15,8 +15,8 @@ from tqdm import tqdm
 from benchmarks.harness import results
 from benchmarks.problems import make_task
 from botorch_qhsri import optimize_qhsri, optimize_qhsri_discrete
-from botorch_qhsri._compare.methods import fit_model
-from botorch_qhsri._compare.metrics import timed
+from botorch_qhsri._study.compare.methods import fit_model
+from botorch_qhsri._study.compare.metrics import timed
 
 REPEATS = 3
 _FIT_ON = 200  # hyperparameters come from this many observations, whatever n is

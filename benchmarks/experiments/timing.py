@@ -16,8 +16,8 @@ from torch.quasirandom import SobolEngine
 
 from benchmarks.harness import methods
 from benchmarks.problems import make_task
-from botorch_qhsri._compare.methods import fit_model
-from botorch_qhsri._compare.metrics import timed
+from botorch_qhsri._study.compare.methods import fit_model
+from botorch_qhsri._study.compare.metrics import timed
 
 T = TypeVar("T")
 

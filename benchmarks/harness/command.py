@@ -13,7 +13,7 @@ from benchmarks.harness.results import OUT
 from benchmarks.harness.runner import run_suite
 from benchmarks.harness.suites import RETIRED, SUITES, Suite, grid
 from benchmarks.problems import PROBLEMS, Data
-from botorch_qhsri._compare.limits import Limits
+from botorch_qhsri._study.compare.limits import Limits
 
 _CUSTOM = {"seeds": 3, "q": 25, "batches": 8}
 _DATA = ("citycovid", "mnist", "barrel")

@@ -7,9 +7,9 @@ import torch
 
 from benchmarks.harness.methods import METHODS
 from benchmarks.problems import Data, make_task
-from botorch_qhsri._compare.limits import Limits
-from botorch_qhsri._compare.loop import Plan, closed_loop
-from botorch_qhsri._compare.methods import Method
+from botorch_qhsri._study.compare.limits import Limits
+from botorch_qhsri._study.compare.loop import Plan, closed_loop
+from botorch_qhsri._study.compare.methods import Method
 
 
 @dataclass(frozen=True)

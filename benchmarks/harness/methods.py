@@ -18,7 +18,7 @@ from benchmarks.harness.qaei import qLogApproximateEI
 from benchmarks.harness.standalone import CMASearch, TPESearch, product
 from benchmarks.harness.turbo import TurboSearch
 from benchmarks.problems import Task
-from botorch_qhsri._compare.methods import (
+from botorch_qhsri._study.compare.methods import (
     Method,
     Standalone,
     Step,
@@ -30,7 +30,7 @@ from botorch_qhsri._compare.methods import (
     sobol,
     thompson,
 )
-from botorch_qhsri._compare.task import Search
+from botorch_qhsri._study.compare.task import Search
 
 
 def qhsri_paper(step: Step) -> Tensor:

@@ -8,9 +8,9 @@ from scipy.stats import qmc
 
 import botorch_qhsri
 from benchmarks.problems.scored.base import Problem
-from botorch_qhsri._compare.methods import fit_model
-from botorch_qhsri._compare.metrics import pareto_mask
 from botorch_qhsri._extras import require
+from botorch_qhsri._study.compare.methods import fit_model
+from botorch_qhsri._study.compare.metrics import pareto_mask
 
 
 class Player:

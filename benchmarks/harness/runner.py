@@ -15,7 +15,7 @@ from benchmarks.harness.methods import (
 from benchmarks.harness.results import CaseFile
 from benchmarks.harness.suites import Suite
 from benchmarks.problems import make_task
-from botorch_qhsri._compare.methods import Method
+from botorch_qhsri._study.compare.methods import Method
 
 
 def run_suite(

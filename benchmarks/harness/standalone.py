@@ -6,9 +6,9 @@ from torch import Tensor
 
 import botorch_qhsri
 from benchmarks.problems import Task
-from botorch_qhsri._compare.methods import Standalone
-from botorch_qhsri._compare.task import Search
 from botorch_qhsri._extras import require
+from botorch_qhsri._study.compare.methods import Standalone
+from botorch_qhsri._study.compare.task import Search
 
 
 def product(**keywords: object) -> Standalone:

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.quasirandom import SobolEngine
 
 from benchmarks.problems import Task
-from botorch_qhsri._compare.task import Search
+from botorch_qhsri._study.compare.task import Search
 
 FIRST_LENGTH, LEAST_LENGTH, MOST_LENGTH = 0.8, 2**-7, 1.6
 SUCCESSES = 3

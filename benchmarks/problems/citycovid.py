@@ -12,8 +12,8 @@ from botorch.utils.transforms import normalize
 from torch import Tensor
 
 from benchmarks.problems.task import pool_rows
-from botorch_qhsri._compare.metrics import hypervolume
 from botorch_qhsri._extras import require
+from botorch_qhsri._study.compare.metrics import hypervolume
 
 SOURCE = (
     "https://github.com/sandialabs/Bayesian-calibration-of-stochastic-agent-based-model-via-"

@@ -9,8 +9,8 @@ import torch
 from botorch.test_functions.base import MultiObjectiveTestProblem
 from torch import Tensor, nn
 
-from botorch_qhsri._compare.metrics import timed
 from botorch_qhsri._extras import require
+from botorch_qhsri._study.compare.metrics import timed
 
 _BATCH = 50
 _TRUE_SEEDS = (0, 1)

@@ -11,7 +11,7 @@ from botorch.test_functions.synthetic import SyntheticTestFunction
 from botorch.utils.transforms import unnormalize
 from torch import Tensor
 
-from botorch_qhsri._compare.metrics import hypervolume, pareto_mask
+from botorch_qhsri._study.compare.metrics import hypervolume, pareto_mask
 
 _GRID = 1500  # points per side of the grid that gives a two-variable problem's reference front
 _SUMMANDS = 1500  # front points kept per block when the fronts of blocks are added up

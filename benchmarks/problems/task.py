@@ -11,8 +11,8 @@ from botorch.test_functions.base import BaseTestProblem
 from botorch.utils.transforms import unnormalize
 from torch import Tensor
 
-from botorch_qhsri._compare.metrics import score
-from botorch_qhsri._compare.task import LoopTask
+from botorch_qhsri._study.compare.metrics import score
+from botorch_qhsri._study.compare.task import LoopTask
 
 
 def pool_rows(X: Tensor, pool: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from benchmarks.report.bbob_summary import by_method
 from benchmarks.report.summary import Series, band, on_shared_seeds
-from botorch_qhsri._compare.report import tidy
+from botorch_qhsri._study.compare.report import tidy
 
 _STYLES = {
     "qhsri": ("#0072B2", "o"),

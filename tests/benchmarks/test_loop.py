@@ -7,7 +7,7 @@ from benchmarks.harness.loop import Case, Setup, final_gap, run_loop
 from benchmarks.harness.methods import METHODS
 from benchmarks.problems import PROBLEMS, Data, Task, make_task
 from benchmarks.problems.lander import LunarLander
-from botorch_qhsri._compare.limits import Limits
+from botorch_qhsri._study.compare.limits import Limits
 
 
 def watched(method, seen):

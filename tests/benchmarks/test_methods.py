@@ -13,7 +13,7 @@ from benchmarks.harness.qaei import nested_maximum, qLogApproximateEI
 from benchmarks.harness.standalone import OptimizerSearch, product
 from benchmarks.problems import Data, Task, make_task
 from botorch_qhsri import Optimizer
-from botorch_qhsri._compare.methods import Standalone
+from botorch_qhsri._study.compare.methods import Standalone
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*known numerical issues")
 

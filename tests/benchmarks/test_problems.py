@@ -15,7 +15,7 @@ from benchmarks.problems import PROBLEMS, Data, cnn, make_task, synthetic
 from benchmarks.problems.citycovid import CityCovid
 from benchmarks.problems.lander import HAND_MADE, LunarLander, action
 from benchmarks.problems.synthetic import P1, P2, Repeated, RepeatedPair
-from botorch_qhsri._compare.metrics import hypervolume
+from botorch_qhsri._study.compare.metrics import hypervolume
 
 ANALYTIC = [n for n in PROBLEMS if not n.startswith(("lander", "cnn", "city", "barrel", "bbob"))]
 

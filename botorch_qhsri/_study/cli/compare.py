@@ -15,15 +15,15 @@ from tqdm import tqdm
 from botorch_qhsri._campaign.evaluation import Task, evaluate_here
 from botorch_qhsri._campaign.processes import stop_processes
 from botorch_qhsri._campaign.workers import evaluate_in_worker
-from botorch_qhsri._compare import methods, report
-from botorch_qhsri._compare.limits import Limits
-from botorch_qhsri._compare.loop import Plan, closed_loop
-from botorch_qhsri._compare.report import Curves, Measure
-from botorch_qhsri._compare.stated import StatedSearch, StatedTask
 from botorch_qhsri._errors import EvaluationError
 from botorch_qhsri._study.cli.arguments import is_study
 from botorch_qhsri._study.cli.run import usable_device
 from botorch_qhsri._study.cli.targets import botorch_function, find_problem, refuse
+from botorch_qhsri._study.compare import methods, report
+from botorch_qhsri._study.compare.limits import Limits
+from botorch_qhsri._study.compare.loop import Plan, closed_loop
+from botorch_qhsri._study.compare.report import Curves, Measure
+from botorch_qhsri._study.compare.stated import StatedSearch, StatedTask
 from botorch_qhsri._study.file import Study, read_study
 from botorch_qhsri._study.report.text import known_value
 from botorch_qhsri._study.sheets.cells import printable

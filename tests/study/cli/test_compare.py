@@ -10,8 +10,8 @@ from botorch.models.deterministic import GenericDeterministicModel
 from botorch.test_functions import Branin
 from torch.quasirandom import SobolEngine
 
-from botorch_qhsri._compare import methods
-from botorch_qhsri._compare.stated import StatedTask
+from botorch_qhsri._study.compare import methods
+from botorch_qhsri._study.compare.stated import StatedTask
 from tests.study.helpers import write
 
 STUDY = """

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
-from botorch_qhsri._compare.limits import LimitError, Limits
-from botorch_qhsri._compare.methods import Method, Standalone, Step, fit_model, sobol
-from botorch_qhsri._compare.metrics import Seconds, best_rows, score, timed
-from botorch_qhsri._compare.task import LoopTask
+from botorch_qhsri._study.compare.limits import LimitError, Limits
+from botorch_qhsri._study.compare.methods import Method, Standalone, Step, fit_model, sobol
+from botorch_qhsri._study.compare.metrics import Seconds, best_rows, score, timed
+from botorch_qhsri._study.compare.task import LoopTask
 
 
 @dataclass(frozen=True)

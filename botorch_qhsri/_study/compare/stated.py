@@ -9,10 +9,10 @@ from torch import Tensor
 from torch.quasirandom import SobolEngine
 
 from botorch_qhsri._campaign.optimizer import Optimizer
-from botorch_qhsri._compare.metrics import score
-from botorch_qhsri._compare.task import LoopTask, Search
 from botorch_qhsri._errors import NoResultError
 from botorch_qhsri._problem.misfit import Observations
+from botorch_qhsri._study.compare.metrics import score
+from botorch_qhsri._study.compare.task import LoopTask, Search
 
 CHECK_RUNS = 10  # fresh runs of a named design, whose mean stands for its unknown true value
 

@@ -23,11 +23,11 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
-from botorch_qhsri._compare.metrics import best_rows
-from botorch_qhsri._compare.task import Search
 from botorch_qhsri._models import fit_gp
 from botorch_qhsri._options import QHSRIOptions
 from botorch_qhsri._qhsri.generators import optimize_qhsri, optimize_qhsri_discrete
+from botorch_qhsri._study.compare.metrics import best_rows
+from botorch_qhsri._study.compare.task import Search
 
 FIT_ITERATIONS = 40
 RAW_SAMPLES = 1024  # of Thompson sampling
