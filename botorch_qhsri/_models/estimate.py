@@ -20,7 +20,9 @@ from botorch_qhsri._models.noise import LEAST_NOISE, ConstantNoise, Noise, fit_n
 # linear. A search then goes to the corners, finds them flat too, and never returns. So lengthscales
 # yield only to clear evidence, and all of them grow only along with the function's range.
 # A tiny variance explains very noisy results as well as any too, and would end the exploration.
-_NOISY_PRIOR = Hyperprior((0.25, 0.65), (1.0, 1.0), (1.0, 2.0), shared=0.8, below=0.5)
+_NOISY_PRIOR = Hyperprior(
+    (0.25, 0.65), variance=(1.0, 1.0), noise_factor=(1.0, 2.0), shared=0.8, below=0.5
+)
 # Without noise the factor is a nugget, which takes up what the kernel cannot follow.
 EXACT_PRIOR = Hyperprior((0.3, 0.7), variance=(1.0, 1.5), noise_factor=(1e-6, 4.0), shared=0.8)
 _PILOT = 128  # designs on which fresh starts compete; on more, the fits were no better
